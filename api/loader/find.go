@@ -1,0 +1,134 @@
+package loader
+
+import (
+	"errors"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	v1 "reconcile/api/v1"
+)
+
+// finder finds and parses the manifests below some paths. What a manifest names as content is not
+// searched, even though it may hold YAML, or manifests that are to be copied to a node.
+type finder struct {
+	cache   map[string]*parsed
+	content map[string]bool // real paths
+	found   []found
+}
+
+type found struct {
+	real   string
+	named  bool // given on the command line
+	parsed *parsed
+}
+
+func realPath(path string) string {
+	if abs, err := filepath.Abs(path); err == nil {
+		path = abs
+	}
+	if real, err := filepath.EvalSymlinks(path); err == nil {
+		return real
+	}
+	return path
+}
+
+func find(paths []string) []*parsed {
+	f := &finder{cache: map[string]*parsed{}, content: map[string]bool{}}
+	// A file may be read before the manifest that names it as content is. What that file names in
+	// turn must not count, so the search is made again without it.
+	for range 8 {
+		f.found = nil
+		f.search(paths)
+		claimed := f.content
+		f.found = slices.DeleteFunc(f.found, func(file found) bool { return !file.named && f.isContent(file.real) })
+		f.content = map[string]bool{}
+		for _, file := range f.found {
+			f.claim(file)
+		}
+		if maps.Equal(claimed, f.content) {
+			break
+		}
+	}
+	files := make([]*parsed, len(f.found))
+	for i, file := range f.found {
+		files[i] = file.parsed
+	}
+	return files
+}
+
+func isBelow(path, dir string) bool {
+	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
+}
+
+func (f *finder) claim(file found) {
+	for _, path := range file.parsed.paths {
+		if real := realPath(string(path)); path != "" && !isBelow(file.real, real) {
+			f.content[real] = true
+		}
+	}
+}
+
+func (f *finder) isContent(real string) bool {
+	for ; !f.content[real]; real = filepath.Dir(real) {
+		if real == filepath.Dir(real) {
+			return false
+		}
+	}
+	return true
+}
+
+// search goes level by level, so that it seldom enters a large folder before it learns not to.
+func (f *finder) search(paths []string) {
+	visited, documents := map[string]bool{}, 0
+	for level, named := paths, true; len(level) > 0; named = false {
+		var folders []string
+		for _, path := range level {
+			real := realPath(path)
+			if visited[real] || !named && f.isContent(real) || documents > MaxDocuments {
+				continue
+			}
+			visited[real] = true
+			switch info, err := os.Stat(path); {
+			case err == nil && info.IsDir():
+				folders = append(folders, path)
+			case named || isManifestName(path):
+				if f.cache[path] == nil {
+					f.cache[path] = parseFile(path)
+				}
+				documents += f.cache[path].documents
+				f.found = append(f.found, found{real, named, f.cache[path]})
+				f.claim(f.found[len(f.found)-1])
+			}
+		}
+		level = nil
+		for _, folder := range folders {
+			if named || !f.isContent(realPath(folder)) {
+				level = append(level, f.list(folder)...)
+			}
+		}
+	}
+}
+
+func isManifestName(path string) bool {
+	return strings.HasSuffix(path, ".yaml") || strings.HasSuffix(path, ".yml")
+}
+
+// list returns the entries of a folder that may be manifests or lead to some.
+func (f *finder) list(folder string) []string {
+	entries, err := os.ReadDir(folder)
+	if pathErr := new(fs.PathError); errors.As(err, &pathErr) {
+		failure := &Error{Position: v1.Position{File: folder}, Message: folder + ": " + pathErr.Err.Error()}
+		f.found = append(f.found, found{real: realPath(folder), parsed: &parsed{errors: []*Error{failure}}})
+	}
+	var paths []string
+	for _, entry := range entries {
+		if name := entry.Name(); name[0] != '.' && (isManifestName(name) || !entry.Type().IsRegular()) {
+			paths = append(paths, filepath.Join(folder, name))
+		}
+	}
+	return paths
+}

@@ -1,0 +1,59 @@
+// Package parallel spreads the work of a recursive walk over a bounded number of goroutines.
+package parallel
+
+import (
+	"context"
+	"runtime"
+	"sync"
+	"sync/atomic"
+)
+
+// Pool lends helpers to calls of Each, however deeply they nest.
+type Pool struct{ helpers chan struct{} }
+
+// NewPool returns a pool for work that is mostly system calls. It has more helpers than there are
+// processors, because one that waits for the disk or for a nested call leaves its processor idle.
+func NewPool() *Pool { return NewPoolOf(min(2*runtime.GOMAXPROCS(0), 32)) }
+
+// NewPoolOf returns a pool in which at most n calls run at once.
+func NewPoolOf(n int) *Pool { return &Pool{helpers: make(chan struct{}, n-1)} }
+
+// Each calls work for every item, and returns the first error once all started calls have ended.
+// The caller works too, so nested calls cannot deadlock.
+func Each[T any](ctx context.Context, p *Pool, items []T, work func(T) error) error {
+	var (
+		next    atomic.Int64
+		failure atomic.Pointer[error]
+		helping sync.WaitGroup
+		run     func()
+	)
+	run = func() {
+		for failure.Load() == nil {
+			i := int(next.Add(1)) - 1
+			if i >= len(items) {
+				return
+			}
+			if i+1 < len(items) {
+				select {
+				case p.helpers <- struct{}{}:
+					helping.Go(func() { run(); <-p.helpers })
+				default:
+				}
+			}
+			err := context.Cause(ctx)
+			if err == nil {
+				err = work(items[i])
+			}
+			if err != nil {
+				first := err
+				failure.CompareAndSwap(nil, &first)
+			}
+		}
+	}
+	run()
+	helping.Wait()
+	if err := failure.Load(); err != nil {
+		return *err
+	}
+	return nil
+}

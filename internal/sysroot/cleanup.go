@@ -1,0 +1,90 @@
+package sysroot
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"reconcile/internal/durable"
+	"reconcile/internal/filetree"
+	"reconcile/internal/object"
+	"reconcile/internal/repo"
+)
+
+// RefreshLoaders makes sure that the bootloader shows the present menu, whose fallback is given,
+// and that this is on disk. Only then may what the previous menu needed be removed.
+func (s *Sysroot) RefreshLoaders(fallback *Deployment) error {
+	if len(s.Deployments) == 0 {
+		return nil
+	}
+	menu, err1 := s.render(Menu{s.Deployments, fallback}, s.seen.bootVersion)
+	loaders, err2 := s.Loaders()
+	err := errors.Join(err1, err2)
+	for _, loader := range loaders {
+		if err == nil {
+			err = loader.Refresh(s.Boot(), menu)
+		}
+	}
+	return errors.Join(err, durable.SyncDir(s.Boot()))
+}
+
+// Cleanup removes the deployments, kernels and links that the menu does not need. It must follow
+// RefreshLoaders. It reports whether a deployment went, whose objects Prune can then free.
+func (s *Sysroot) Cleanup() (removed bool, err error) {
+	if err := errors.Join(s.writeRefs(s.Deployments, s.seen), s.removeInactiveMenu(), s.removeUnusedKernels()); err != nil {
+		return false, err
+	}
+	stateroots, err := s.Stateroots()
+	for _, stateroot := range stateroots {
+		dir := s.path("ostree/deploy", stateroot)
+		isUnlisted := func(name string) bool {
+			return deploymentName.MatchString(name) && !slices.ContainsFunc(s.All(), func(d *Deployment) bool { return d.ID() == stateroot+"/"+name })
+		}
+		names, listErr := filetree.Names(filepath.Join(dir, "deploy"))
+		for _, name := range names {
+			if path := filepath.Join(dir, "deploy", name); isUnlisted(name) {
+				removed, err = true, errors.Join(err, RemoveDeploymentDir(path))
+			} else if isUnlisted(strings.TrimSuffix(name, ".origin")) || name == durable.TempName {
+				err = errors.Join(err, durable.Remove(path))
+			}
+		}
+		err = errors.Join(err, listErr, filetree.RemoveEntries(filepath.Join(dir, "backing"), isUnlisted), filetree.Remove(filepath.Join(dir, seedName)))
+	}
+	return removed, errors.Join(err, durable.Remove(s.path(firstSwitchStamp)), durable.Remove(s.path("ostree", durable.TempName)), durable.Remove(s.path("boot", durable.TempName)))
+}
+
+// All returns the listed deployments, and the staged one.
+func (s *Sysroot) All() []*Deployment {
+	if s.Staged == nil {
+		return s.Deployments
+	}
+	return append([]*Deployment{s.Staged}, s.Deployments...)
+}
+
+// Prune deletes the objects that neither a deployment nor a ref needs.
+func (s *Sysroot) Prune(ctx context.Context) error {
+	var commits []object.Checksum
+	for _, d := range s.All() {
+		commits = append(commits, d.Commit)
+	}
+	return s.Repo.Prune(ctx, commits)
+}
+
+// removeInactiveMenu removes the half of /boot and of the links that is not in use.
+func (s *Sysroot) removeInactiveMenu() error {
+	active, other := s.seen.bootVersion, 1-s.seen.bootVersion
+	errs := []error{
+		filetree.Remove(s.loaderDir(other)),
+		durable.Remove(s.path("boot/loader.tmp")),
+		durable.Remove(s.path(fmt.Sprintf("ostree/boot.%d", other))),
+	}
+	for _, st := range []state{{bootVersion: other}, {bootVersion: other, subVersion: 1}, {bootVersion: active, subVersion: 1 - s.seen.subVersion}} {
+		errs = append(errs,
+			filetree.Remove(s.path(fmt.Sprintf("ostree/boot.%d.%d", st.bootVersion, st.subVersion))),
+			s.Repo.DeleteRefs(repo.Refspec{Ref: refPrefix(st)}))
+	}
+	return errors.Join(errs...)
+}
