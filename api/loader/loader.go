@@ -25,7 +25,7 @@ func Load(paths []string, node v1.Node) ([]v1.Resource, error) {
 		return nil, fmt.Errorf("%s: there are more than %d documents", where, MaxDocuments)
 	case len(all.errors) > 0:
 	case len(all.resources) == 0:
-		return nil, fmt.Errorf("%s: no manifests found; they are documents in files named *.yaml or *.yml, and `reconcile init` writes a first set", where)
+		return nil, errNoManifests(paths)
 	case len(selected) == 0:
 		return nil, fmt.Errorf("%s: no manifest selects the node %q; check --node and --label", where, node.Name)
 	}
@@ -45,7 +45,7 @@ func Load(paths []string, node v1.Node) ([]v1.Resource, error) {
 var kindRank = func() map[v1.Kind]int {
 	ranks := map[v1.Kind]int{}
 	for i, resource := range v1.Kinds() {
-		ranks[resource.KindName()] = i
+		ranks[resource.KindName()] = i + 1 // anything else comes first
 	}
 	return ranks
 }()
@@ -103,4 +103,21 @@ func checkDefault(deployments []*v1.Deployment, broken []v1.ID) (errs []*Error) 
 		errs = append(errs, errorAt(undecided, "spec", "there are %d Deployments; say `default: true` in the one to boot", len(deployments)))
 	}
 	return errs
+}
+
+// Content checks each manifest on its own, and returns the files and folders that they name, for any node.
+func Content(paths []string) (content []v1.Path, err error) {
+	var errs []*Error
+	resources := 0
+	for _, file := range find(paths) {
+		content, errs, resources = append(content, file.paths...), append(errs, file.errors...), resources+len(file.resources)
+	}
+	if len(errs) == 0 && resources == 0 {
+		return nil, errNoManifests(paths)
+	}
+	return content, join(errs)
+}
+
+func errNoManifests(paths []string) error {
+	return fmt.Errorf("%s: no manifests found; they are documents in files named *.yaml or *.yml, and `reconcile init` writes a first set", strings.Join(paths, ", "))
 }

@@ -21,18 +21,27 @@ const MaxSize = 4 << 20
 
 // Read returns the text of a file as UTF-8 with "\n" line endings. An error starts with the path.
 func Read(path string) (string, error) {
-	data, err := readBounded(path)
-	if pathErr := new(fs.PathError); errors.As(err, &pathErr) {
-		err = pathErr.Err
-	}
+	data, err := ReadBytes(path)
 	if err != nil {
-		return "", fmt.Errorf("%s: %w", path, err)
+		return "", err
 	}
 	text, err := Decode(data)
 	if err != nil {
 		return "", fmt.Errorf("%s:%w", path, err)
 	}
 	return text, nil
+}
+
+// ReadBytes is Read for a file that need not be text.
+func ReadBytes(path string) ([]byte, error) {
+	data, err := readBounded(path)
+	if pathErr := new(fs.PathError); errors.As(err, &pathErr) {
+		err = pathErr.Err
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return data, nil
 }
 
 func readBounded(path string) ([]byte, error) {

@@ -19,6 +19,8 @@ type OwnershipSpec struct {
 	File Path `json:"file,omitempty"`
 	// More owners. They win over those of file.
 	Entries []Owner `json:"entries,omitempty" validate:"dive"`
+	// Where two Ownerships give a path different owners, the one with the higher order wins. Default: 0.
+	Order int `json:"order,omitempty"`
 }
 
 // Owner is the owner of one path.

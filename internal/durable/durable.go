@@ -3,11 +3,14 @@ package durable
 
 import (
 	"errors"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
 
 	"golang.org/x/sys/unix"
+
+	"reconcile/internal/inode"
 )
 
 // TempName is where a file is prepared, beside its destination. The name is fixed so that the next
@@ -21,6 +24,28 @@ func WriteFile(path string, data []byte, perm fs.FileMode) error {
 
 // WriteFileVia is WriteFile for a folder that tolerates no stray file: data is prepared at temp.
 func WriteFileVia(temp, path string, data []byte, perm fs.FileMode) error {
+	return writeVia(temp, path, perm, func(f *os.File) error {
+		_, err := f.Write(data)
+		return err
+	})
+}
+
+// Write is WriteFile for content that fill streams.
+func Write(path string, perm fs.FileMode, fill func(io.Writer) error) error {
+	return writeVia(filepath.Join(filepath.Dir(path), TempName), path, perm, func(f *os.File) error { return fill(f) })
+}
+
+// WriteAs is WriteFile for a file with an owner and attributes. It is private until it has them.
+func WriteAs(path string, data []byte, meta inode.Meta) error {
+	return writeVia(filepath.Join(filepath.Dir(path), TempName), path, 0o600, func(f *os.File) error {
+		if _, err := f.Write(data); err != nil {
+			return err
+		}
+		return meta.Apply(int(f.Fd()))
+	})
+}
+
+func writeVia(temp, path string, perm fs.FileMode, fill func(*os.File) error) error {
 	if err := MkdirAll(filepath.Dir(path), 0o755); err != nil {
 		return err
 	}
@@ -31,7 +56,7 @@ func WriteFileVia(temp, path string, data []byte, perm fs.FileMode) error {
 	if err != nil {
 		return err
 	}
-	if _, err = f.Write(data); err == nil {
+	if err = fill(f); err == nil {
 		err = f.Sync()
 	}
 	if err = errors.Join(err, f.Close()); err != nil {

@@ -111,7 +111,7 @@ func (w writer) restore(st *step) error {
 		if !st.current.Mode.IsDir() {
 			err = filetree.Replace(st.original.source, dest, w.sync)
 		} else if record.Was == WasLocal {
-			_, err = filetree.AddMissing(st.original.source, dest)
+			_, err = filetree.AddMissing(st.original.source, dest, func(string) bool { return true })
 		}
 		if err != nil {
 			return err

@@ -2,7 +2,6 @@ package files
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"maps"
 	"path"
@@ -16,7 +15,7 @@ import (
 // symlinks and through those of the target, which readlink knows. Entries of kind Existing give
 // their owner to the entry at their path, if there is one.
 func Compose(entries []Entry, readlink rootpath.Readlink) ([]Entry, []*Error) {
-	c := composer{byPath: make(map[string]Entry, len(entries)), target: readlink}
+	c := composer{byPath: make(map[string]Entry, len(entries)), target: readlink, ownerOrder: map[string]int{}}
 	// A symlink must be known before what lies behind it, and owners come last.
 	phase := map[Kind]int{Folder: 1}
 	depth := func(e Entry) int {
@@ -47,8 +46,9 @@ func Compose(entries []Entry, readlink rootpath.Readlink) ([]Entry, []*Error) {
 }
 
 type composer struct {
-	byPath map[string]Entry
-	target rootpath.Readlink
+	byPath     map[string]Entry
+	target     rootpath.Readlink
+	ownerOrder map[string]int // of the first entry of kind Existing at each path, which has the highest
 }
 
 func (c composer) readlink(name string) (string, error) {
@@ -117,18 +117,22 @@ func (c composer) own(e Entry) (err error) {
 	if e.Path, err = rootpath.Resolve(e.Path, c.readlink); err != nil {
 		return err
 	}
+	order, hasOwnership := c.ownerOrder[e.Path]
+	if hasOwnership && order > e.Order {
+		return nil
+	}
+	c.ownerOrder[e.Path] = e.Order
 	owned, claimed := c.byPath[e.Path]
 	if !claimed {
 		c.byPath[e.Path] = e
 		return nil
 	}
 	last := owned.ownerClaim()
-	hasOwnership := owned.Kind == Existing || len(owned.Claims) > 1
 	switch {
 	case owned.Kind == Absent:
 		return fmt.Errorf("%s is declared absent (%s), so it can have no owner", e.Path, last.Position)
 	case hasOwnership && last.Resource != e.Claims[0].Resource && owned.Owner != e.Owner:
-		return errors.New(e.Path + " is given to " + owned.Owner.String() + " by " + string(last.Resource) + " (" + last.Position + "); remove one of the two")
+		return fmt.Errorf("%s is given to %s by %s (%s); remove one of the two, or give one a higher `order`", e.Path, owned.Owner, last.Resource, last.Position)
 	}
 	owned.Owner.User, owned.Owner.Group = cmp.Or(e.Owner.User, owned.Owner.User), cmp.Or(e.Owner.Group, owned.Owner.Group)
 	owned.Claims = append(slices.Clone(owned.Claims), e.Claims[0])

@@ -26,6 +26,9 @@ type Change struct {
 	Units         []records.Unit
 }
 
+// ContentNotShown starts the detail that stands in for a diff.
+const ContentNotShown = "content not shown: "
+
 // maxDiffSize bounds the files whose changes are shown line by line.
 const maxDiffSize = 256 << 10
 
@@ -41,13 +44,10 @@ func (p *Plan) describe(st *step, planned map[string]*step) (Change, error) {
 		}
 	}
 	c, err := describe(st.path, st.current, st.wanted, public)
-	switch old := p.scope.Ledger.paths[st.path]; {
-	case st.entry == nil:
+	if old := p.scope.Ledger.paths[st.path]; st.entry == nil {
 		c.Resource, c.Restores, c.Units = old.By[0], true, old.Units
-	case c.OnlyOwner:
-		c.Resource, c.Units = st.entry.ownerClaim().Resource, st.entry.Units
-	default:
-		c.Resource, c.Units = st.entry.Claims[0].Resource, st.entry.Units
+	} else {
+		c.Resource, c.Units = st.entry.Author(c.OnlyOwner), st.entry.Units
 	}
 	if st.entry != nil && st.entry.Owner.String() != "" {
 		for i, detail := range c.Details {
@@ -78,15 +78,19 @@ func Compare(name string, before, after View) (Change, bool, error) {
 	if equal, err := same(old, fresh); equal || err != nil {
 		return Change{}, false, err
 	}
-	public := true
-	for dir := name; public && dir != "/"; {
-		dir = path.Dir(dir)
-		first, err1 := before.Stat(dir)
-		second, err2 := after.Stat(dir)
-		public = err1 == nil && err2 == nil && othersMay(0o001, first, second)
-	}
-	change, err := describe(name, old, fresh, public)
+	change, err := describe(name, old, fresh, IsPublic(name, before) && IsPublic(name, after))
 	return change, true, err
+}
+
+// IsPublic reports whether anyone may read what is at a path, if anything is.
+func IsPublic(name string, view View) bool {
+	for bit := uint32(0o004); ; name, bit = path.Dir(name), 0o001 {
+		if state, err := view.Stat(name); err != nil || !othersMay(bit, state) {
+			return false
+		} else if name == "/" {
+			return true
+		}
+	}
 }
 
 func describe(name string, old, fresh State, inPublicFolder bool) (Change, error) {
@@ -123,10 +127,10 @@ func describe(name string, old, fresh State, inPublicFolder bool) (Change, error
 	case err != nil || equal || !fresh.Mode.IsRegular():
 		return c, err
 	case !inPublicFolder || !othersMay(0o004, old, fresh):
-		add("content not shown: it is not world-readable")
+		add(ContentNotShown + "it is not world-readable")
 		return c, nil
 	case max(old.Size, fresh.Size) > maxDiffSize:
-		add("content not shown: it is large")
+		add(ContentNotShown + "it is large")
 		return c, nil
 	}
 	before, err1 := old.ReadAll()
@@ -134,7 +138,7 @@ func describe(name string, old, fresh State, inPublicFolder bool) (Change, error
 	if isText(before) && isText(after) {
 		c.Diff = udiff.Unified("a"+name, "b"+name, string(before), string(after))
 	} else {
-		add("content not shown: it is binary")
+		add(ContentNotShown + "it is binary")
 	}
 	return c, errors.Join(err1, err2)
 }

@@ -67,6 +67,14 @@ func (e Entry) fault(err error) *Error { return &Error{e.Claims[0], err} }
 // ownerClaim is the claim that gave the entry its owner.
 func (e Entry) ownerClaim() Claim { return e.Claims[len(e.Claims)-1] }
 
+// Author returns the resource that is behind a change to the entry's path.
+func (e Entry) Author(onlyOwner bool) Resource {
+	if onlyOwner {
+		return e.ownerClaim().Resource
+	}
+	return e.Claims[0].Resource
+}
+
 // Digest adds all that the entry declares to a hash.
 func (e Entry) Digest(h io.Writer) {
 	fmt.Fprintf(h, "%q %d %q %o %t %x %q %s\n", e.Path, e.Kind, e.Target, e.Perm, e.KeepPerm, e.Capability, e.Owner, e.Content.sum)
@@ -96,9 +104,6 @@ func OnDisk(path string) (Content, error) {
 	size, err := io.Copy(hash, file)
 	return Content{source: path, size: size, sum: object.SumOf(hash)}, err
 }
-
-// Bytes returns content that is held in memory, and nil for other content.
-func (c Content) Bytes() []byte { return c.data }
 
 func (c Content) open() (io.ReadCloser, error) {
 	if c.source == "" {

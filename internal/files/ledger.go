@@ -2,6 +2,8 @@ package files
 
 import (
 	"errors"
+	"iter"
+	"maps"
 	"path"
 	"path/filepath"
 	"slices"
@@ -11,6 +13,7 @@ import (
 	"reconcile/internal/inode"
 	"reconcile/internal/object"
 	"reconcile/internal/records"
+	"reconcile/internal/rootpath"
 )
 
 // Ledger remembers the paths that were declared, and what each was before.
@@ -59,9 +62,6 @@ func OpenLedger(dir string) (*Ledger, error) {
 	return l, err
 }
 
-// HasLedger reports whether a ledger was ever saved in dir.
-func HasLedger(dir string) bool { return (&Ledger{dir: dir}).file().Exists() }
-
 func (l *Ledger) file() records.File[map[string]Record] {
 	return records.File[map[string]Record]{Path: filepath.Join(l.dir, "paths.json")}
 }
@@ -70,6 +70,19 @@ func (l *Ledger) file() records.File[map[string]Record] {
 func (l *Ledger) Lookup(name string) (Record, bool) {
 	record, known := l.paths[name]
 	return record, known
+}
+
+// All returns the records by path.
+func (l *Ledger) All() iter.Seq2[string, Record] { return maps.All(l.paths) }
+
+// Replaces reports whether the content of a path, or of anything below it, is a declared one.
+func (l *Ledger) Replaces(name string) bool {
+	for path, record := range l.paths {
+		if record.Replaced && rootpath.Under(path, name) {
+			return true
+		}
+	}
+	return false
 }
 
 func (l *Ledger) savedPath(name string) string {

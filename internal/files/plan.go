@@ -29,6 +29,11 @@ type Scope struct {
 	Unprivileged bool
 }
 
+// PlainScope returns the scope of a whole root, in which nothing is remembered or taken back.
+func PlainScope(root View) *Scope {
+	return &Scope{Prefix: "/", Current: root, Defaults: NewDisk("", "/"), Ledger: &Ledger{paths: map[string]Record{}}}
+}
+
 // Plan is what it takes to make a scope match its entries.
 type Plan struct {
 	Changes    []Change
@@ -61,7 +66,9 @@ func (p *Plan) recordChanges(s *step) bool {
 	return p.scope.Ledger.dir != "" && (known != (s.record != nil) || known && !old.equal(*s.record))
 }
 
-func (s *Scope) isFrozen(by []Resource) bool { return s.Frozen != nil && slices.ContainsFunc(by, s.Frozen) }
+func (s *Scope) isFrozen(by []Resource) bool {
+	return s.Frozen != nil && slices.ContainsFunc(by, s.Frozen)
+}
 
 func resourcesOf(e Entry) []Resource {
 	var resources []Resource

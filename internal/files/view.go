@@ -11,6 +11,7 @@ import (
 	"reconcile/internal/durable"
 	"reconcile/internal/filetree"
 	"reconcile/internal/inode"
+	"reconcile/internal/rootpath"
 	"reconcile/internal/tree"
 )
 
@@ -205,4 +206,23 @@ func (s State) ReadAll() ([]byte, error) {
 	}
 	defer content.Close()
 	return io.ReadAll(content)
+}
+
+// Reader returns a function that reads a target's files as they will be with the entries laid.
+// A missing file is nil.
+func Reader(entries []Entry, readlink rootpath.Readlink, stat func(path string) (State, error)) func(path string) ([]byte, error) {
+	return func(name string) ([]byte, error) {
+		resolved, err := rootpath.Resolve(name, readlink)
+		if err != nil {
+			return nil, err
+		}
+		if i := slices.IndexFunc(entries, func(e Entry) bool { return e.Path == resolved && e.Kind == File }); i >= 0 {
+			return stateOf(entries[i]).ReadAll()
+		}
+		state, err := stat(resolved)
+		if err != nil {
+			return nil, err
+		}
+		return state.ReadAll()
+	}
 }

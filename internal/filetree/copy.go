@@ -146,31 +146,29 @@ func SameStream(a, b io.Reader) (bool, error) {
 }
 
 // AddMissing copies what the folder from holds and the folder to lacks, each addition in one rename.
-// It returns the paths of what it added, relative to to.
-func AddMissing(from, to string) (added []string, err error) {
-	names, err := Names(from)
-	for _, name := range names {
-		source, dest := filepath.Join(from, name), filepath.Join(to, name)
-		wanted, err1 := inode.Read(source)
-		present, err2 := inode.Read(dest)
-		if err := errors.Join(err1, err2); err != nil {
-			return added, err
-		}
-		if !present.Exists() {
-			if err := Replace(source, dest, true); err != nil {
-				return added, err
+// It goes only to the paths that wanted picks, and returns those it added. Both kinds are relative.
+func AddMissing(from, to string, wanted func(path string) bool) (added []string, err error) {
+	var visit func(dir string) error
+	visit = func(dir string) error {
+		names, err := Names(filepath.Join(from, dir))
+		for _, name := range names {
+			path := filepath.Join(dir, name)
+			if err != nil || !wanted(path) {
+				continue
 			}
-			added = append(added, name)
-		} else if wanted.Mode.IsDir() && present.Mode.IsDir() {
-			below, err := AddMissing(source, dest)
-			for _, path := range below {
-				added = append(added, filepath.Join(name, path))
-			}
-			if err != nil {
-				return added, err
+			offered, err1 := inode.Read(filepath.Join(from, path))
+			present, err2 := inode.Read(filepath.Join(to, path))
+			switch err = errors.Join(err1, err2); {
+			case err != nil:
+			case !present.Exists():
+				err, added = Replace(filepath.Join(from, path), filepath.Join(to, path), true), append(added, path)
+			case offered.Mode.IsDir() && present.Mode.IsDir():
+				err = visit(path)
 			}
 		}
+		return err
 	}
+	err = visit("")
 	return added, err
 }
 

@@ -135,7 +135,8 @@ type sourceFile struct {
 	scanned *identity
 }
 
-var errChanged = errors.New("it changed while it was being read; try again when nothing writes to the source")
+// ErrChanged says that a source was written to during its import.
+var ErrChanged = errors.New("it changed while it was being read; try again when nothing writes to the source")
 
 func (f sourceFile) Close() error {
 	defer f.FD.Close()
@@ -144,7 +145,7 @@ func (f sourceFile) Close() error {
 		return err
 	}
 	if identityOf(&st) != *f.scanned {
-		return errChanged
+		return ErrChanged
 	}
 	return nil
 }

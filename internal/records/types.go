@@ -72,6 +72,18 @@ type Unit struct {
 type SourceCache struct {
 	Stamp  object.Checksum `json:"stamp"`
 	Commit object.Checksum `json:"commit"`
+	// Inputs is the part of a suite's stamp that the manifests decide.
+	Inputs object.Checksum `json:"inputs,omitzero"`
+	From   Source          `json:"from,omitzero"`
+}
+
+// Source is where an import was read.
+type Source struct {
+	Directory string `json:"directory,omitempty"`
+	Tarball   string `json:"tarball,omitempty"`
+	Image     string `json:"image,omitempty"`
+	Platform  string `json:"platform,omitempty"`
+	Manifest  string `json:"manifest,omitempty"`
 }
 
 // GenerationDir is the folder for the records of the deployment with this ID.

@@ -83,7 +83,7 @@ func (c *checkout) finishDir(dir inode.FD, sum object.Checksum) error {
 		if err != nil {
 			return err
 		}
-		meta = c.repo.OnDisk(read)
+		meta = c.repo.Mode.OnDisk(read)
 		c.metas.Store(sum, meta)
 	}
 	if err := meta.(inode.Meta).Apply(int(dir)); err != nil || c.method == Copy {
@@ -92,9 +92,9 @@ func (c *checkout) finishDir(dir inode.FD, sum object.Checksum) error {
 	return dir.SetModTime(unix.Timespec{})
 }
 
-// OnDisk returns the metadata that a copy gets in a checkout of this repository.
-func (r *Repo) OnDisk(meta inode.Meta) inode.Meta {
-	if r.Mode == Bare {
+// OnDisk returns the metadata that a file has in a checkout from a repository of this mode.
+func (m Mode) OnDisk(meta inode.Meta) inode.Meta {
+	if m == Bare {
 		return meta
 	}
 	if meta = meta.Unprivileged(); meta.Mode.IsRegular() {
@@ -118,7 +118,7 @@ func (c *checkout) file(dir inode.FD, file object.FileEntry) error {
 	if err != nil {
 		return err
 	}
-	meta := c.repo.OnDisk(header.Meta)
+	meta := c.repo.Mode.OnDisk(header.Meta)
 	hidden, isWhiteout := strings.CutPrefix(file.Name, WhiteoutPrefix)
 	switch {
 	case header.Mode.IsSymlink():

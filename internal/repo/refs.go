@@ -45,7 +45,9 @@ func (s Refspec) path() string {
 }
 
 // ReadRef returns the commit of exactly that ref, or the zero Checksum when there is no such ref.
-func (r *Repo) ReadRef(spec Refspec) (object.Checksum, error) { return readRefFile(r.path(spec.path())) }
+func (r *Repo) ReadRef(spec Refspec) (object.Checksum, error) {
+	return readRefFile(r.path(spec.path()))
+}
 
 // ResolveRef is ReadRef, but also finds a plain name among the refs of remotes, as libostree does.
 func (r *Repo) ResolveRef(spec Refspec) (object.Checksum, error) {
@@ -94,7 +96,12 @@ func (r *Repo) ReplaceRefs(prefix string, refs map[string]object.Checksum) error
 			return err
 		}
 	}
-	return filetree.RemoveEntries(r.path("refs/heads", prefix), func(name string) bool { return refs[name].IsZero() })
+	return r.KeepRefs(prefix, func(name string) bool { return !refs[name].IsZero() })
+}
+
+// KeepRefs removes the local refs directly below prefix that keep does not pick.
+func (r *Repo) KeepRefs(prefix string, keep func(name string) bool) error {
+	return filetree.RemoveEntries(r.path("refs/heads", prefix), func(name string) bool { return !keep(name) })
 }
 
 // Refs returns every ref by its path below refs/, such as "heads/os" or "remotes/vendor/os".

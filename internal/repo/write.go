@@ -24,6 +24,15 @@ var buffers = sync.Pool{New: func() any { return new([bufferSize]byte) }}
 // ErrMismatch says that an object's content is not what its name promises.
 var ErrMismatch = errors.New("its content does not match its checksum")
 
+// WriteError is a failure of the repository's own filesystem, rather than of what is being stored.
+type WriteError struct {
+	Path string
+	Err  error
+}
+
+func (e *WriteError) Error() string { return "write to " + e.Path + ": " + e.Err.Error() }
+func (e *WriteError) Unwrap() error { return e.Err }
+
 // WriteMetadata stages a commit, dirtree or dirmeta object.
 func (t *Transaction) WriteMetadata(kind object.Kind, data []byte) (object.Checksum, error) {
 	id := object.ID{Sum: object.Sum(data), Kind: kind}
@@ -70,7 +79,7 @@ func (t *Transaction) writeFile(header object.Header, content io.Reader, expecte
 		}
 		if header.Mode.IsSymlink() && t.repo.Mode == Bare {
 			if err := unix.Symlinkat(header.Target, int(t.staging.dir), name); err != nil {
-				return fmt.Errorf("write to %s: %w", t.repo.Path, err)
+				return &WriteError{t.repo.Path, err}
 			}
 			return header.ApplyToSymlink(unix.AT_FDCWD, t.staging.path+"/"+name)
 		} else if header.Mode.IsSymlink() {
@@ -116,7 +125,7 @@ func (t *Transaction) streamFile(header object.Header, content io.Reader, expect
 func (t *Transaction) create(name string, data []byte, finish func(inode.FD) error) error {
 	fd, err := inode.Create(t.staging.dir, name)
 	if err != nil {
-		return fmt.Errorf("write to %s: %w", t.repo.Path, err)
+		return &WriteError{t.repo.Path, err}
 	}
 	if _, err = (stagedWriter{t, fd}).Write(data); err == nil {
 		err = finish(fd)
@@ -132,7 +141,7 @@ type stagedWriter struct {
 func (w stagedWriter) Write(p []byte) (int, error) {
 	n, err := w.fd.Write(p)
 	if err != nil {
-		return n, fmt.Errorf("write to %s: %w", w.t.repo.Path, err)
+		return n, &WriteError{w.t.repo.Path, err}
 	}
 	w.t.flusher.wrote(w.t.staging.path, n)
 	return n, nil
@@ -142,7 +151,7 @@ func (w stagedWriter) Write(p []byte) (int, error) {
 func (t *Transaction) seal(fd inode.FD, header object.Header) error {
 	meta := header.Meta
 	if t.repo.Mode == BareUser {
-		if meta = t.repo.OnDisk(meta); header.Mode.IsSymlink() {
+		if meta = t.repo.Mode.OnDisk(meta); header.Mode.IsSymlink() {
 			meta.Mode = 0o644
 		}
 		meta.Xattrs = inode.Xattrs{{Name: inode.UserMeta, Value: object.EncodeMeta(header.Meta)}}

@@ -94,13 +94,19 @@ func (d Dir) ReadFile(name string) ([]byte, error) {
 
 // OpenDir opens a resolved folder. It fails if a symlink has appeared in the path since, which is
 // how another user could turn a write by root to a place of their choice.
-func (d Dir) OpenDir(resolved string) (inode.FD, error) {
+func (d Dir) OpenDir(resolved string) (inode.FD, error) { return d.MkdirAll(resolved, nil) }
+
+// MkdirAll is OpenDir, but creates each missing folder with the mode that perm gives for its name.
+func (d Dir) MkdirAll(resolved string, perm func(name string) uint32) (inode.FD, error) {
 	dir, err := inode.OpenDir(inode.WorkingDir, string(d)+"/.")
 	for part := range strings.FieldsFuncSeq(resolved, func(r rune) bool { return r == '/' }) {
 		if err != nil {
 			break
 		}
 		parent := dir
+		if perm != nil {
+			_ = unix.Mkdirat(int(parent), part, perm(part)) // opening it tells whether it is there
+		}
 		dir, err = inode.OpenDir(parent, part)
 		parent.Close()
 	}

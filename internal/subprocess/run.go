@@ -21,6 +21,9 @@ type Tool struct {
 	Package string
 }
 
+// Systemctl controls the running system.
+var Systemctl = Tool{Names: []string{"systemctl"}, Package: "systemd"}
+
 // Find returns the program's path, or says what to install.
 func (t Tool) Find() (string, error) {
 	for _, name := range t.Names {
@@ -45,6 +48,11 @@ func (t Tool) Run(ctx context.Context, args ...string) (string, error) {
 // Run runs a command to its end, and returns its standard output unless the command has a place for
 // that. An error quotes the last of what it printed. When ctx ends, or this process dies, it is killed.
 func Run(ctx context.Context, cmd *exec.Cmd) (string, error) {
+	return RunAs(ctx, filepath.Base(cmd.Args[0]), cmd)
+}
+
+// RunAs is Run for a command that errors should call by another name.
+func RunAs(ctx context.Context, name string, cmd *exec.Cmd) (string, error) {
 	var output bytes.Buffer
 	printed := &tail{}
 	if cmd.Stdout == nil {
@@ -59,13 +67,12 @@ func Run(ctx context.Context, cmd *exec.Cmd) (string, error) {
 	}
 	cmd.SysProcAttr.Setsid, cmd.SysProcAttr.Pdeathsig = true, syscall.SIGKILL
 	cmd.WaitDelay = time.Second // a daemon that it started may hold its output open
-	name := filepath.Base(cmd.Args[0])
 	if err := cmd.Start(); err != nil {
 		var pathErr *os.PathError
 		if errors.As(err, &pathErr) {
 			err = pathErr.Err
 		}
-		return "", fmt.Errorf("cannot start %s: %w", cmd.Args[0], err)
+		return "", fmt.Errorf("cannot start %s: %w", name, err)
 	}
 	stop := context.AfterFunc(ctx, func() { _ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }) // it may have ended
 	defer stop()

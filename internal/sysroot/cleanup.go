@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -32,10 +33,10 @@ func (s *Sysroot) RefreshLoaders(fallback *Deployment) error {
 }
 
 // Cleanup removes the deployments, kernels and links that the menu does not need. It must follow
-// RefreshLoaders. It reports whether a deployment went, whose objects Prune can then free.
-func (s *Sysroot) Cleanup() (removed bool, err error) {
+// RefreshLoaders.
+func (s *Sysroot) Cleanup() error {
 	if err := errors.Join(s.writeRefs(s.Deployments, s.seen), s.removeInactiveMenu(), s.removeUnusedKernels()); err != nil {
-		return false, err
+		return err
 	}
 	stateroots, err := s.Stateroots()
 	for _, stateroot := range stateroots {
@@ -46,14 +47,14 @@ func (s *Sysroot) Cleanup() (removed bool, err error) {
 		names, listErr := filetree.Names(filepath.Join(dir, "deploy"))
 		for _, name := range names {
 			if path := filepath.Join(dir, "deploy", name); isUnlisted(name) {
-				removed, err = true, errors.Join(err, RemoveDeploymentDir(path))
+				err = errors.Join(err, removeDeploymentDir(path))
 			} else if isUnlisted(strings.TrimSuffix(name, ".origin")) || name == durable.TempName {
 				err = errors.Join(err, durable.Remove(path))
 			}
 		}
 		err = errors.Join(err, listErr, filetree.RemoveEntries(filepath.Join(dir, "backing"), isUnlisted), filetree.Remove(filepath.Join(dir, seedName)))
 	}
-	return removed, errors.Join(err, durable.Remove(s.path(firstSwitchStamp)), durable.Remove(s.path("ostree", durable.TempName)), durable.Remove(s.path("boot", durable.TempName)))
+	return errors.Join(err, durable.Remove(s.path(firstSwitchStamp)), durable.Remove(s.path("ostree", durable.TempName)), durable.Remove(s.path("boot", durable.TempName)))
 }
 
 // All returns the listed deployments, and the staged one.
@@ -87,4 +88,31 @@ func (s *Sysroot) removeInactiveMenu() error {
 			s.Repo.DeleteRefs(repo.Refspec{Ref: refPrefix(st)}))
 	}
 	return errors.Join(errs...)
+}
+
+// WipeAllButVar empties a sysroot of all but its stateroots' /var. It follows no symlink, and reads
+// nothing, so the rest may be in any state.
+func WipeAllButVar(path string) error { return wipe(path, []string{"ostree", "deploy", "*", "var"}) }
+
+func wipe(dir string, keep []string) error {
+	entries, err := os.ReadDir(dir)
+	for _, entry := range entries {
+		path := filepath.Join(dir, entry.Name())
+		switch leads, _ := filepath.Match(keep[0], entry.Name()); {
+		case entry.IsDir() && leads && len(keep) > 1:
+			err = errors.Join(err, wipe(path, keep[1:]))
+		case entry.IsDir() && (leads || entry.Name() == "lost+found"):
+		case entry.IsDir() && entry.Name() == "deploy":
+			names, listErr := os.ReadDir(path)
+			for _, name := range names {
+				if name.IsDir() {
+					err = errors.Join(err, removeDeploymentDir(filepath.Join(path, name.Name())))
+				}
+			}
+			err = errors.Join(err, listErr, filetree.Remove(path))
+		default:
+			err = errors.Join(err, filetree.Remove(path))
+		}
+	}
+	return err
 }

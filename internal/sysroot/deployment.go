@@ -145,14 +145,18 @@ func (s *Sysroot) backing(stateroot, name string) string {
 // Finalise ends the changes to a new deployment. It has systemd run its post-upgrade jobs at the
 // next boot, and writes the origin file.
 func (s *Sysroot) Finalise(d *Deployment) error {
-	err := errors.Join(
+	return errors.Join(
 		durable.Remove(filepath.Join(d.Root, "etc/.updated")),
-		os.WriteFile(d.Root+".origin", d.Origin.Bytes(), 0o644))
-	// In a scratch folder the flag would only stand in the way of rm -r.
-	if err == nil && (s.Booted != nil || isFilesystemRoot(s.Path)) {
-		err = setImmutable(d.Root, true)
+		os.WriteFile(d.Root+".origin", d.Origin.Bytes(), 0o644),
+		s.protect(d))
+}
+
+// protect leaves out a scratch folder, where the flag would only stand in the way of rm -r.
+func (s *Sysroot) protect(d *Deployment) error {
+	if s.Booted == nil && !isFilesystemRoot(s.Path) {
+		return nil
 	}
-	return err
+	return setImmutable(d.Root, true)
 }
 
 // setImmutable keeps programs from making entries at the top of a deployment, which would be lost.
@@ -173,8 +177,8 @@ func setImmutable(path string, on bool) error {
 	return fmt.Errorf("change the immutable flag of %s: %w", path, err)
 }
 
-// RemoveDeploymentDir removes a deployment's folder, which may be immutable.
-func RemoveDeploymentDir(path string) error {
+// removeDeploymentDir removes a deployment's folder, which may be immutable.
+func removeDeploymentDir(path string) error {
 	if !filetree.Exists(path) {
 		return nil
 	}

@@ -45,7 +45,11 @@ type state struct {
 // Open reads a sysroot, and writes nothing. A missing or empty folder is one without deployments.
 func Open(path string) (*Sysroot, error) {
 	s := &Sysroot{Path: path}
-	return s, s.load()
+	if err := s.load(); err != nil {
+		s.Close()
+		return nil, err
+	}
+	return s, nil
 }
 
 // OpenLocked is Open for a caller that may go on to Acquire. It takes the lock first, if that needs

@@ -3,13 +3,18 @@ package template
 
 import (
 	"bytes"
+	"fmt"
 	"regexp"
+	"slices"
 )
 
 var (
 	reference  = regexp.MustCompile(`<\[[A-Za-z0-9_]+\]>`)
 	strictName = regexp.MustCompile(`^[A-Z_]+$`)
 )
+
+// maxSize bounds what one template can expand to.
+const maxSize = 64 << 20
 
 // Undefined is a reference to a variable that has no value.
 type Undefined struct {
@@ -24,9 +29,9 @@ type Undefined struct {
 func IsBinary(data []byte) bool { return bytes.IndexByte(data, 0) >= 0 }
 
 // Expand replaces the references in text. A value is inserted as it is, and is not searched again.
-func Expand(text []byte, values map[string]string) (expanded []byte, undefined []Undefined) {
+func Expand(text []byte, values map[string]string) (expanded []byte, undefined []Undefined, err error) {
 	if IsBinary(text) || !bytes.Contains(text, []byte("<[")) {
-		return text, nil
+		return text, nil, nil
 	}
 	done, line := 0, 1
 	for _, at := range reference.FindAllIndex(text, -1) {
@@ -38,6 +43,12 @@ func Expand(text []byte, values map[string]string) (expanded []byte, undefined [
 			undefined = append(undefined, Undefined{name, line, strictName.MatchString(name)})
 		}
 		expanded, done = append(append(expanded, text[done:at[0]]...), value...), at[1]
+		if len(expanded) > maxSize {
+			return nil, nil, fmt.Errorf("with its variables replaced, the file is larger than %d MiB", maxSize>>20)
+		}
 	}
-	return append(expanded, text[done:]...), undefined
+	// Errors come first, so that no number of warnings can push them out of a short list.
+	rank := map[bool]int{true: 0, false: 1}
+	slices.SortStableFunc(undefined, func(a, b Undefined) int { return rank[a.Fatal] - rank[b.Fatal] })
+	return append(expanded, text[done:]...), undefined, nil
 }

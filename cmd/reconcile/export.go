@@ -1,0 +1,49 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+
+	"reconcile/controller"
+	"reconcile/internal/durable"
+	"reconcile/internal/filetree"
+)
+
+func exportCommand() *cobra.Command {
+	var root sysrootFlag
+	var export controller.Export
+	command := &cobra.Command{
+		Use:   "export",
+		Short: "Write manifests that describe a machine as it is",
+		Long: `Write manifests that describe a machine as it is: stateroots, remotes, deployments,
+kernel arguments, and what reconcile has layered or declared. Planning them shows
+no change. Keys, and files that are private or binary, are named where they are on
+the machine; with --dir they are copied beside the manifests.`,
+		Example: "  reconcile export > machine.yaml\n  reconcile export --etc --dir fleet/web-1",
+		Args:    cobra.NoArgs,
+		RunE: func(*cobra.Command, []string) (err error) {
+			if export.Sysroot, err = root.resolve(); err != nil {
+				return err
+			}
+			if names, _ := filetree.Names(export.Dir); len(names) > 0 {
+				return fmt.Errorf("%s is not empty; choose a new folder", export.Dir)
+			}
+			text, err := export.Manifests()
+			switch {
+			case err != nil:
+			case export.Dir == "":
+				_, err = os.Stdout.Write(text)
+			default:
+				err = durable.WriteFile(filepath.Join(export.Dir, "machine.yaml"), text, 0o644)
+			}
+			return err
+		},
+	}
+	root.register(command)
+	command.Flags().BoolVar(&export.Etc, "etc", false, "include the local changes of /etc, but not the machine's identity")
+	command.Flags().StringVar(&export.Dir, "dir", "", "write to a new folder `DIR`, with the files that the manifests name")
+	return command
+}

@@ -1,0 +1,135 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	v1 "reconcile/api/v1"
+	"reconcile/controller"
+	"reconcile/internal/subprocess"
+	"reconcile/internal/sysroot"
+)
+
+// pairs is a flag that is given once for each KEY=VALUE. A value may hold commas.
+type pairs struct {
+	values   map[string]string
+	form     string
+	validKey func(string) bool
+}
+
+func (p *pairs) String() string { return "" }
+func (p *pairs) Type() string   { return p.form }
+
+func (p *pairs) Set(text string) error {
+	key, value, isPair := strings.Cut(text, "=")
+	if !isPair || key == "" || p.validKey != nil && !p.validKey(key) {
+		return errors.New("expected " + p.form)
+	}
+	if p.values == nil {
+		p.values = map[string]string{}
+	}
+	p.values[key] = value
+	return nil
+}
+
+// choice is a flag with a few possible values, the first of which is the default.
+type choice struct {
+	value   string
+	options []string
+}
+
+func (c *choice) String() string { return c.value }
+func (c *choice) Type() string   { return strings.Join(c.options, "|") }
+
+func (c *choice) Set(text string) error {
+	if !slices.Contains(c.options, text) {
+		return errors.New("expected " + strings.Join(c.options, " or "))
+	}
+	c.value = text
+	return nil
+}
+
+func newChoice(options ...string) choice { return choice{options[0], options} }
+
+// nodeFlags say whom the manifests are read for.
+type nodeFlags struct {
+	node         string
+	labels, vars pairs
+}
+
+func (f *nodeFlags) register(command *cobra.Command) {
+	f.labels.form = "KEY=VALUE"
+	command.Flags().StringVar(&f.node, "node", "", "the node's `NAME`, for metadata.nodes and NODE_NAME (default: the host name)")
+	command.Flags().Var(&f.labels, "label", "a label of the node, for metadata.nodeLabels; repeatable")
+	f.registerVars(command)
+}
+
+func (f *nodeFlags) registerVars(command *cobra.Command) {
+	f.vars = pairs{form: "NAME=VALUE", validKey: v1.IsVariableName}
+	command.Flags().Var(&f.vars, "var", "a template variable, which wins over all others; repeatable")
+}
+
+func (f *nodeFlags) manifests(paths []string) (m controller.Manifests, err error) {
+	m = controller.Manifests{Paths: paths, Node: v1.Node{Name: f.node, Labels: f.labels.values}, Vars: f.vars.values}
+	if m.Node.Name == "" {
+		m.Node.Name, err = os.Hostname()
+	}
+	return m, err
+}
+
+// sysrootFlag says which sysroot to work on.
+type sysrootFlag struct{ path string }
+
+func (f *sysrootFlag) register(command *cobra.Command) {
+	command.Flags().StringVar(&f.path, "sysroot", "", "the sysroot's `DIR` (default: / on a booted OSTree system; required elsewhere)")
+	_ = command.MarkFlagDirname("sysroot") // the flag is there
+}
+
+func (f *sysrootFlag) resolve() (string, error) {
+	switch {
+	case f.path == "" && sysroot.HostIsBooted():
+		return "/", nil
+	case f.path == "":
+		return "", usagef("this machine has not booted an OSTree deployment, so say which folder to work on with --sysroot DIR")
+	}
+	path, err := filepath.Abs(f.path)
+	if real, linkErr := filepath.EvalSymlinks(path); linkErr == nil {
+		path = real
+	}
+	if info, statErr := os.Stat(path); statErr == nil && !info.IsDir() {
+		return "", fmt.Errorf("the sysroot %s is not a folder", f.path)
+	}
+	// The running system's /boot is mounted there, and need not be under /sysroot.
+	if path == "/sysroot" && sysroot.HostIsBooted() {
+		path = "/"
+	}
+	return path, err
+}
+
+// resolveForWriting may start the program again, in a mount namespace of its own.
+func (f *sysrootFlag) resolveForWriting() (string, error) {
+	path, err := f.resolve()
+	if err == nil && path == "/" && sysroot.HostIsBooted() && os.Geteuid() == 0 {
+		err = subprocess.MakeWritable("/sysroot", "/boot")
+	}
+	return path, err
+}
+
+// needArgs checks the number of arguments, which have the given names. One that ends in "..." repeats.
+func needArgs(names ...string) cobra.PositionalArgs {
+	return func(_ *cobra.Command, args []string) error {
+		if len(args) < len(names) {
+			return usagef("missing %s", strings.TrimSuffix(strings.Join(names[len(args):], " and "), "..."))
+		}
+		if len(args) > len(names) && !strings.HasSuffix(names[len(names)-1], "...") {
+			return usagef("unexpected argument %q", args[len(names)])
+		}
+		return nil
+	}
+}

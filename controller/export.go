@@ -1,0 +1,214 @@
+package controller
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"sigs.k8s.io/yaml"
+
+	v1 "reconcile/api/v1"
+	"reconcile/internal/durable"
+	"reconcile/internal/filetree"
+	"reconcile/internal/object"
+	"reconcile/internal/remotes"
+	"reconcile/internal/repo"
+	"reconcile/internal/rpm"
+	"reconcile/internal/sysroot"
+	"reconcile/reconcilers"
+)
+
+// Export says what to describe of a sysroot.
+type Export struct {
+	Sysroot string
+	// Etc includes the local changes of /etc.
+	Etc bool
+	// Dir, if set, gets copies of the keys and files that the manifests name. Otherwise they are
+	// named where they are.
+	Dir string
+}
+
+type exporter struct {
+	Export
+	pass      *reconcilers.Pass
+	resources []v1.Resource
+	remotes   map[string]bool
+	err       error
+}
+
+// Manifests returns manifests that describe the sysroot as it is.
+func (e Export) Manifests() ([]byte, error) {
+	s, err := sysroot.Open(e.Sysroot)
+	if err != nil {
+		return nil, err
+	}
+	p, err := reconcilers.NewPass(reconcilers.NewDesired(nil, v1.Node{}, nil), s, reconcilers.Options{})
+	if err != nil {
+		return nil, err
+	}
+	defer p.Close()
+	x := &exporter{Export: e, pass: p, remotes: map[string]bool{}}
+	stateroots, err := s.Stateroots()
+	if err == nil && len(stateroots) == 0 {
+		err = fmt.Errorf("%s has no stateroot to export; is --sysroot right?", e.Sysroot)
+	}
+	x.check(err)
+	x.exportRemotes()
+	for _, name := range stateroots {
+		x.exportStateroot(name)
+	}
+	var documents []string
+	for _, kind := range v1.Kinds() {
+		for _, resource := range x.resources {
+			if resource.KindName() == kind.KindName() {
+				text, err := yaml.Marshal(resource)
+				x.check(err)
+				documents = append(documents, string(text))
+			}
+		}
+	}
+	return []byte(strings.Join(documents, "---\n")), x.err
+}
+
+func (x *exporter) check(err error) { x.err = errors.Join(x.err, err) }
+
+func named[R v1.Resource](r R, name string) R {
+	*r.Head() = v1.Header{APIVersion: v1.APIVersion, Kind: r.KindName(), Metadata: v1.Metadata{Name: name}}
+	return r
+}
+
+// file returns how the manifests name a file of the machine, copying it to the place as if there is a Dir.
+func (x *exporter) file(source, as string) v1.Path {
+	if x.Dir == "" {
+		return v1.Path(source)
+	}
+	real, err := filepath.EvalSymlinks(source)
+	dest := filepath.Join(x.Dir, as)
+	if err = errors.Join(err, os.MkdirAll(filepath.Dir(dest), 0o700)); err == nil {
+		err = filetree.Copy(real, dest)
+	}
+	x.check(err)
+	return v1.Path(as)
+}
+
+func (x *exporter) exportRemotes() {
+	found, err := remotes.Config{Sysroot: x.pass.Sysroot, SeenAt: x.Sysroot}.List()
+	x.check(err)
+	for _, name := range slices.Sorted(maps.Keys(found)) {
+		f := found[name]
+		r := named(&v1.Remote{Spec: v1.RemoteSpec{URL: f.URL, ContentURL: f.ContentURL, Proxy: f.Proxy}}, name)
+		if len(f.GPG.Entities)+len(f.Ed25519) == 0 {
+			r.Spec.Verify = v1.VerifyNone
+		}
+		files := func(field string) (paths []v1.Path) {
+			for i, source := range f.Files[field] {
+				paths = append(paths, x.file(source, fmt.Sprintf("keys/%s-%s-%d", name, field, i+1)))
+			}
+			return paths
+		}
+		if f.Unmet != nil || f.URL == "" {
+			slog.Warn("a remote is left out: it has no URL, or its keys cannot be read", "remote", name, "cause", fmt.Sprint(f.Unmet))
+			continue
+		}
+		first := func(field string) v1.Path { return append(files(field), "")[0] }
+		r.Spec.GPGKeys, r.Spec.CAFile, r.Spec.ClientCert, r.Spec.ClientKey = files("gpgKeys"), first("caFile"), first("clientCert"), first("clientKey")
+		switch as := "keys/" + name + ".ed25519"; {
+		case len(f.Ed25519) == 0:
+		case x.Dir != "":
+			x.check(durable.WriteFile(filepath.Join(x.Dir, as), []byte(f.Ed25519.String()), 0o644))
+			r.Spec.Ed25519Keys = []v1.Path{v1.Path(as)}
+		default:
+			if r.Spec.Ed25519Keys = files("ed25519Keys"); len(r.Spec.Ed25519Keys) == 0 {
+				x.check(fmt.Errorf("the key of the remote %s is in no file that a manifest could name; export with --dir", name))
+			}
+		}
+		x.resources, x.remotes[name] = append(x.resources, r), true
+	}
+}
+
+func (x *exporter) exportStateroot(name string) {
+	s := x.pass.Sysroot
+	// Deployments that another tool made count as generations of the stateroot's first Deployment.
+	lines, order := map[string][]*sysroot.Deployment{}, []string{}
+	inStateroot := slices.DeleteFunc(slices.Clone(s.Deployments), func(d *sysroot.Deployment) bool { return d.Stateroot != name })
+	primary := name
+	for _, d := range slices.Backward(inStateroot) {
+		primary = cmp.Or(reconcilers.OriginOf(d).Deployment, primary)
+	}
+	for _, d := range inStateroot {
+		line := cmp.Or(reconcilers.OriginOf(d).Deployment, primary)
+		if lines[line] == nil {
+			order = append(order, line)
+		}
+		lines[line] = append(lines[line], d)
+	}
+	stateroot := named(&v1.Stateroot{}, name)
+	for _, line := range order {
+		x.exportDeployment(line, lines[line][0])
+		older := slices.DeleteFunc(lines[line][1:], (*sysroot.Deployment).Pinned)
+		if len(older) > stateroot.Spec.Kept() {
+			stateroot.Spec.Keep = new(len(older))
+		}
+	}
+	x.resources = append(x.resources, stateroot)
+	if len(order) > 0 {
+		x.exportPackages(inStateroot[0])
+		x.exportFiles(inStateroot[0])
+	}
+}
+
+func (x *exporter) exportDeployment(name string, d *sysroot.Deployment) {
+	if why := reconcilers.Irreproducible(d); why != "" {
+		x.check(fmt.Errorf("the deployment %s has %s, which no manifest can describe", d, why))
+	}
+	resource := named(&v1.Deployment{Spec: v1.DeploymentSpec{Stateroot: d.Stateroot, KernelArgs: d.Args, Source: x.source(d)}}, name)
+	if d == x.pass.Sysroot.Default() {
+		resource.Spec.Default = new(true)
+	}
+	record, err := x.pass.Records.Generation(d.ID()).Load()
+	x.check(err)
+	for _, check := range record.Checks {
+		resource.Spec.HealthChecks = append(resource.Spec.HealthChecks, v1.HealthCheck{Command: check.Command, Timeout: v1.Duration(check.Timeout)})
+	}
+	x.resources = append(x.resources, resource)
+}
+
+// source follows the deployment's ref, and holds it at its commit if the ref has moved on.
+func (x *exporter) source(d *sysroot.Deployment) (source v1.Source) {
+	base := reconcilers.OriginOf(d).Base
+	spec, err := repo.ParseRefspec(d.Origin.Get("origin", "refspec"))
+	tip, _ := x.pass.Sysroot.Repo.ResolveRef(spec) // a ref that cannot be read is not followed
+	if x.remotes[spec.Remote] {
+		source.Remote, spec.Remote = spec.Remote, ""
+	}
+	if _, notChecksum := object.ParseChecksum(spec.Ref); err == nil && notChecksum != nil {
+		source.Ref = spec.String()
+	}
+	if source.Ref == "" || tip != base || d.Origin.Get("origin", "override-commit") != "" {
+		source.Commit = base.String()
+	}
+	return source
+}
+
+func (x *exporter) exportPackages(d *sysroot.Deployment) {
+	if reconcilers.OriginOf(d).Packages.Requested.IsZero() {
+		return
+	}
+	store := rpm.Store{Var: x.pass.Sysroot.Var(d.Stateroot)}
+	captured, err1 := store.CapturedFiles()
+	declared, err2 := filetree.Names(store.Declared())
+	x.check(errors.Join(err1, err2))
+	// The signatures were checked when the files were declared, with keys that are not kept.
+	spec := v1.PersistedPackagesSpec{Stateroot: d.Stateroot, Capture: len(captured) > 0, Verify: v1.VerifyNone}
+	for _, name := range declared {
+		spec.RPMs = append(spec.RPMs, x.file(filepath.Join(store.Declared(), name), path.Join("rpms", d.Stateroot, name)))
+	}
+	x.resources = append(x.resources, named(&v1.PersistedPackages{Spec: spec}, d.Stateroot))
+}

@@ -1,0 +1,143 @@
+package controller
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os/exec"
+	"strings"
+
+	"reconcile/internal/records"
+	"reconcile/internal/subprocess"
+	"reconcile/internal/sysroot"
+	"reconcile/reconcilers"
+	"reconcile/reconcilers/deployment"
+)
+
+var applying = reconcilers.Options{Apply: true}
+
+// Verdict is what came of judging the running system.
+type Verdict struct {
+	*Report
+	// Failure says why the running generation is unhealthy, if it was found to be just now.
+	Failure error
+	// MustReboot says that it was rolled back, and the machine has to restart to leave it.
+	MustReboot bool
+}
+
+// Enforce reboots if the verdict calls for it, and returns the failure.
+func (v Verdict) Enforce(ctx context.Context) error {
+	if !v.MustReboot {
+		return v.Failure
+	}
+	slog.Warn("rebooting into the last healthy generation")
+	return errors.Join(v.Failure, Reboot(ctx))
+}
+
+// Judge ends the trial of a generation. It runs the health checks of the booted one, if this is its
+// first boot, and rejects a default that the bootloader has tried and left.
+func Judge(ctx context.Context, root string) (v Verdict, err error) {
+	checks, onTrial, err := pendingChecks(root)
+	if err != nil {
+		return v, err
+	}
+	// No lock is held meanwhile: a check may take minutes, or wait for a unit that needs the sysroot.
+	failure := runChecks(ctx, checks)
+	if ctx.Err() != nil {
+		return v, context.Cause(ctx) // being stopped says nothing about the generation
+	}
+	v.Report, err = inPass(ctx, nil, root, applying, func(p *reconcilers.Pass) {
+		s := p.Sysroot
+		if s.Booted == nil {
+			return
+		}
+		if next := s.Default(); next != s.Booted && p.HealthOf(next) == records.OnTrial {
+			tried, err := s.Counters().Tried(next.ID())
+			if tried && err == nil {
+				err = deployment.RollBack(ctx, p, next, "it did not boot as far as its health checks")
+			}
+			if err != nil {
+				p.Fail(deployment.IDOf(next), err)
+			}
+		}
+		if onTrial && p.HealthOf(s.Booted) == records.OnTrial {
+			v.Failure, v.MustReboot = failure, settleTrial(ctx, p, failure)
+		}
+	})
+	return v, err
+}
+
+// settleTrial is true if the booted generation was rolled back.
+func settleTrial(ctx context.Context, p *reconcilers.Pass, failure error) bool {
+	booted, verdict := p.Sysroot.Booted, records.Healthy
+	id := deployment.IDOf(booted)
+	if failure != nil {
+		reason, _, _ := strings.Cut(failure.Error(), "\n")
+		err := deployment.RollBack(ctx, p, booted, strings.TrimSuffix(reason, ":"))
+		if err == nil {
+			return true
+		}
+		if p.Fail(id, err); !errors.Is(err, deployment.ErrNoFallback) {
+			return false
+		}
+		verdict = records.Unhealthy
+	}
+	p.Do(ctx, reconcilers.Task{Resource: id, Run: func() error { return deployment.Judge(p, booted, verdict) }})
+	p.Note(id, fmt.Sprintf("generation %s is %s", booted, verdict))
+	return false
+}
+
+func pendingChecks(root string) (checks []records.Check, onTrial bool, err error) {
+	s, err := sysroot.Open(root)
+	if err != nil {
+		return nil, false, err
+	}
+	defer s.Close()
+	store, err := records.Open(root)
+	if err != nil || s.Booted == nil {
+		return nil, false, err
+	}
+	record, err := store.Generation(s.Booted.ID()).Load()
+	if record.Health != records.OnTrial {
+		return nil, false, err
+	}
+	return record.Checks, true, err
+}
+
+func runChecks(ctx context.Context, checks []records.Check) error {
+	for _, check := range checks {
+		name := strings.Join(check.Command, " ")
+		slog.Info("running a health check", "command", name)
+		limited, cancel := context.WithTimeoutCause(ctx, check.Timeout, fmt.Errorf("it took more than %s", check.Timeout))
+		_, err := subprocess.RunAs(limited, "health check `"+name+"`", exec.Command(check.Command[0], check.Command[1:]...))
+		if cancel(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// RollBack rejects the default generation, and makes the last healthy one the default.
+func RollBack(ctx context.Context, root string) (*Report, error) {
+	return inPass(ctx, nil, root, applying, func(p *reconcilers.Pass) {
+		bad := p.Sysroot.Default()
+		switch {
+		case bad == nil:
+			p.Fail(reconcilers.SysrootID, errors.New("there is no deployment; is --sysroot right?"))
+		case p.Sysroot.Staged != nil:
+			p.Fail(reconcilers.SysrootID, fmt.Errorf("libostree has staged %s, which becomes the default at shutdown; drop it first with `ostree admin undeploy 0`", p.Sysroot.Staged))
+		default:
+			if err := deployment.RollBack(ctx, p, bad, "rolled back by hand"); errors.Is(err, deployment.ErrNoFallback) {
+				p.Fail(deployment.IDOf(bad), fmt.Errorf("%w; to return to one that was rejected, use `reconcile apply --retry`", err))
+			} else if err != nil {
+				p.Fail(deployment.IDOf(bad), err)
+			}
+		}
+	})
+}
+
+// CarryEdits gives the generations that wait for a reboot the latest edits of the running /etc.
+func CarryEdits(ctx context.Context, root string) (*Report, error) {
+	return inPass(ctx, nil, root, applying, func(p *reconcilers.Pass) { deployment.CarryLateEdits(ctx, p) })
+}

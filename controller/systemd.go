@@ -1,0 +1,64 @@
+package controller
+
+import (
+	"context"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/coreos/go-systemd/v22/daemon"
+)
+
+// Systemd is an Observer that tells systemd how the watcher is doing. Outside a unit it does nothing.
+type Systemd struct{ busySince atomic.Pointer[time.Time] }
+
+// longestPass is how long one pass may take before the watchdog is left to restart the watcher.
+// A pull that was cut short resumes, so even a slow link gets there.
+const longestPass = 2 * time.Hour
+
+// NotifySystemd reports readiness, and feeds the watchdog until ctx ends. The watcher is ready before
+// its first pass: a health check may wait for the boot to finish, which must not wait for it in turn.
+func NotifySystemd(ctx context.Context) *Systemd {
+	s := &Systemd{}
+	notify(daemon.SdNotifyReady)
+	context.AfterFunc(ctx, func() { notify(daemon.SdNotifyStopping) })
+	if limit, _ := daemon.SdWatchdogEnabled(false); limit > 0 {
+		go s.feedWatchdog(ctx, limit/3)
+	}
+	return s
+}
+
+func notify(state string) { _, _ = daemon.SdNotify(false, state) } // systemd acts on silence by itself
+
+func (s *Systemd) feedWatchdog(ctx context.Context, period time.Duration) {
+	ticker := time.NewTicker(period)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+			if since := s.busySince.Load(); since == nil || time.Since(*since) < longestPass {
+				notify(daemon.SdNotifyWatchdog)
+			}
+		}
+	}
+}
+
+// PassStarted starts the clock on a pass.
+func (s *Systemd) PassStarted() { s.busySince.Store(new(time.Now())) }
+
+// PassEnded sets the line that `systemctl status` shows.
+func (s *Systemd) PassEnded(outcome Outcome) {
+	s.busySince.Store(nil)
+	status := "Converged"
+	switch {
+	case outcome.Err != nil:
+		status, _, _ = strings.Cut("Failed: "+outcome.Err.Error(), "\n")
+	case !outcome.Applied && outcome.Report.Changed:
+		status = "Changes are pending"
+	case outcome.Report.RebootRequired:
+		status = "Converged; a reboot is needed"
+	}
+	notify("STATUS=" + status)
+}

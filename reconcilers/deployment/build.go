@@ -1,0 +1,206 @@
+package deployment
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"reconcile/internal/filetree"
+	"reconcile/internal/kernel"
+	"reconcile/internal/keyfile"
+	"reconcile/internal/records"
+	"reconcile/internal/rootfs"
+	"reconcile/internal/sysroot"
+	"reconcile/reconcilers"
+)
+
+// build finds a generation that has what is declared, or prepares one beside the running one.
+// Nothing boots a new one until the switch.
+func build(ctx context.Context, w work) error {
+	for _, d := range w.pass.Candidates(w.Line) {
+		if d.Commit == w.Final.Sum && slices.Equal(w.argsAfter(d), d.Args) && (d == w.Head() || w.pass.HealthOf(d) != records.Unhealthy) {
+			w.Target = d
+			return w.refresh(ctx)
+		}
+	}
+	if !w.pass.MayBuild(w.Line) {
+		return nil
+	}
+	d, err := w.planGeneration()
+	if err != nil {
+		return err
+	}
+	etc, err := w.planEtc()
+	if err != nil {
+		return err
+	}
+	w.Target, w.IsNew = d, true
+	actions := append([]reconcilers.Action{w.describe(etc)}, etc.actions...)
+	w.pass.Do(ctx, reconcilers.Task{Resource: w.ID(), Line: w.Line, Actions: actions, Run: func() error {
+		w.pass.Untidy()
+		if err := w.pass.Sysroot.Checkout(ctx, d, w.Final.Sum); err != nil {
+			return fmt.Errorf("check out %s: %w", w.Final.Sum.Short(), err)
+		}
+		actions[0].Target = "generation " + d.String()
+		if err := etc.merge(d); err != nil {
+			return fmt.Errorf("merge /etc: %w", err)
+		}
+		if err := w.prepareVar(ctx); err != nil {
+			return fmt.Errorf("prepare /var: %w", err)
+		}
+		record := records.Generation{Inputs: w.Inputs, Checks: w.checks(), Carried: etc.carried}
+		if len(record.Checks) > 0 {
+			record.Health = records.OnTrial
+		}
+		return startRecords(w.pass, d, w.Predecessor, record)
+	}})
+	return nil
+}
+
+func (w work) planGeneration() (d *sysroot.Deployment, err error) {
+	s := w.pass.Sysroot
+	if s.Staged != nil {
+		return nil, fmt.Errorf("libostree has staged %s, which would take the new generation's place at shutdown; reboot into it, or drop it with `ostree admin undeploy 0`", s.Staged)
+	}
+	var system rootfs.OS
+	if w.Final.Tree != nil {
+		if system, err = rootfs.Inspect(w.Final.Tree); err != nil {
+			return nil, err
+		}
+	}
+	d = sysroot.Plan(w.Spec.Stateroot, system)
+	if version := w.Final.Version(); !strings.Contains(d.Title, version) {
+		d.Title += " " + version
+	}
+	d.Commit, d.Args = w.Final.Sum, w.argsAfter(w.Predecessor)
+	if w.Predecessor != nil {
+		d.Origin = w.Predecessor.Origin.Clone()
+	}
+	// Another tool's keys go on to the successor, but not those that speak of one deployment.
+	d.Origin.RemoveGroup("libostree-transient")
+	for _, key := range []string{"unlocked", "container-image-reference", "custom-url", "custom-description"} {
+		d.Origin.Set("origin", key, "")
+	}
+	w.setOrigin(d.Origin)
+	if setting, _ := d.Args.Value("ostree.prepare-root.composefs"); rootfs.RequiresComposefs(setting) ||
+		s.Repo != nil && rootfs.RequiresComposefs(s.Repo.Config.Get("ex-integrity", "composefs")) {
+		return nil, fmt.Errorf("the kernel arguments or the repository's config require composefs, and %w", rootfs.ErrComposefs)
+	}
+	_, err = s.Loaders()
+	return d, err
+}
+
+func (w work) setOrigin(file *keyfile.File) {
+	file.Set("origin", "refspec", refspecOf(w.Line))
+	file.Set("origin", "override-commit", w.Spec.Source.Commit)
+	reconcilers.Origin{
+		Deployment: w.Metadata.Name, Source: describeSource(w.Line), Args: w.declaredArgs(),
+		Base: w.Base.Sum, Foundation: w.Foundation.Sum, Packages: w.Packages,
+	}.WriteTo(file, w.Final.Sum)
+}
+
+func (w work) declaredArgs() kernel.Args {
+	return kernel.ParseArgs(strings.Join(w.Spec.KernelArgs, " "))
+}
+
+// argsAfter returns the kernel arguments of a generation that follows d, which may be nil.
+func (w work) argsAfter(d *sysroot.Deployment) kernel.Args {
+	if d == nil {
+		return kernel.Converge(w.pass.FirstArgs, nil, w.declaredArgs())
+	}
+	return kernel.Converge(d.Args, w.ownedArgs(d), w.declaredArgs())
+}
+
+// ownedArgs returns the arguments that were declared for d or, if another tool made it and we have
+// not seen it before, for the generation that it has inherited its own from.
+func (w work) ownedArgs(d *sysroot.Deployment) kernel.Args {
+	list := w.pass.Sysroot.Deployments
+	for _, older := range list[max(slices.Index(list, d), 0):] {
+		if older.Stateroot != d.Stateroot {
+			continue
+		}
+		if origin := reconcilers.OriginOf(older); origin.Deployment != "" {
+			return origin.Args
+		}
+		if file := w.pass.Records.Generation(older.ID()); file.Exists() {
+			record, _ := file.Load() // refresh reports a damaged one
+			return record.AdoptedArgs
+		}
+	}
+	return nil
+}
+
+func (w work) checks() (checks []records.Check) {
+	for _, check := range w.Spec.HealthChecks {
+		checks = append(checks, records.Check{Command: check.Command, Timeout: check.Limit()})
+	}
+	return checks
+}
+
+// startRecords gives d its own records, with the ledger of the deployment whose /etc it has got.
+func startRecords(p *reconcilers.Pass, d, from *sysroot.Deployment, record records.Generation) error {
+	store, inherited := p.Records, p.EtcLedger(from)
+	if own := store.EtcLedger(d.ID()); inherited != own {
+		if err := errors.Join(filetree.Remove(store.GenerationDir(d.ID())), os.MkdirAll(store.GenerationDir(d.ID()), 0o700)); err != nil {
+			return err
+		}
+		if filetree.Exists(inherited) {
+			if err := filetree.Replace(inherited, own, d == from); err != nil {
+				return err
+			}
+		}
+	}
+	return store.Generation(d.ID()).Save(record)
+}
+
+func (w work) describe(etc *etcPlan) reconcilers.Action {
+	d, head := w.Target, w.Head()
+	action := reconcilers.Action{Verb: reconcilers.Deploy, Target: "a new generation", Reason: "there is none yet"}
+	add := func(format string, args ...any) {
+		action.Details = append(action.Details, fmt.Sprintf(format, args...))
+	}
+	if head != nil {
+		origin := reconcilers.OriginOf(head)
+		var changed []string
+		for what, differs := range map[string]bool{
+			"base": origin.Base != w.Base.Sum, "packages": origin.Packages.Active != w.Packages.Active,
+			"layered files": !w.Refounded && head.Commit != w.Final.Sum, "kernel arguments": !slices.Equal(head.Args, d.Args),
+		} {
+			if differs {
+				changed = append(changed, what)
+			}
+		}
+		slices.Sort(changed)
+		action.Reason = "changed: " + cmp.Or(strings.Join(changed, ", "), "the commit")
+	}
+	if w.Final.Tree != nil {
+		add("system %s", d.Title)
+	} else {
+		add("the tree is checked once it is there; if it comes to the same content, no generation is made")
+	}
+	if head != nil && !d.Commit.IsZero() && d.Commit != head.Commit {
+		add("commit %s -> %s", head.Commit.Short(), d.Commit.Short())
+		action.Details = append(action.Details, w.versionChange(w.Final.Version())...)
+	}
+	var before kernel.Args
+	if w.Predecessor != nil {
+		before = w.Predecessor.Args
+	}
+	if added := d.Args.Minus(before); len(added) > 0 {
+		add("kernel arguments added: %s", added)
+	}
+	if removed := before.Minus(d.Args); len(removed) > 0 {
+		add("kernel arguments removed: %s", removed)
+	}
+	if len(d.Args.Minus(before))+len(before.Minus(d.Args)) == 0 && !slices.Equal(before, d.Args) {
+		add("kernel arguments reordered: %s", d.Args)
+	}
+	if len(etc.changes) > 0 {
+		add("paths of /etc to merge from %s: %d", w.Predecessor, len(etc.changes))
+	}
+	return action
+}

@@ -1,0 +1,143 @@
+// Package deployment reconciles Deployments: from the source, through a generation, to the boot menu.
+package deployment
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	v1 "reconcile/api/v1"
+	"reconcile/internal/container"
+	"reconcile/internal/sysroot"
+	"reconcile/reconcilers"
+)
+
+// Reconciler takes each Deployment through the stages of a pass.
+var Reconciler = reconcilers.Reconciler{Declare: declare, Steps: map[reconcilers.Stage]reconcilers.Step{
+	reconcilers.Observe:  observe,
+	reconcilers.Fetch:    eachLine(fetch),
+	reconcilers.Found:    eachLine(found),
+	reconcilers.Renumber: eachLine(renumber),
+	reconcilers.Build:    eachLine(build),
+	reconcilers.Switch:   switchMenu,
+}}
+
+// work is one Line in one pass.
+type work struct {
+	*reconcilers.Line
+	pass *reconcilers.Pass
+}
+
+func eachLine(step func(context.Context, work) error) reconcilers.Step {
+	return func(ctx context.Context, p *reconcilers.Pass) {
+		for _, line := range p.Active() {
+			if err := step(ctx, work{line, p}); err != nil {
+				p.Stop(line, line.ID(), err)
+			}
+			if line.Stopped {
+				if err := p.Discard(); err != nil {
+					p.Fail(reconcilers.SysrootID, err)
+				}
+			}
+		}
+	}
+}
+
+// do is Pass.Do for a task that the Line cannot go on without.
+func (w work) do(ctx context.Context, run func() error, actions ...reconcilers.Action) bool {
+	done := w.pass.Do(ctx, reconcilers.Task{Resource: w.ID(), Actions: actions, Run: run})
+	w.Stopped = w.Stopped || !done
+	return done
+}
+
+func declare(_ context.Context, d *reconcilers.Desired) {
+	for _, resource := range v1.OfKind[*v1.Deployment](d.Resources) {
+		var field, path string
+		var err error
+		switch source := resource.Spec.Source; {
+		case source.Directory != "":
+			field, path = "directory", string(source.Directory)
+			err = checkSource(path, true)
+		case source.Tarball != "":
+			field, path = "tarball", string(source.Tarball)
+			err = checkSource(path, false)
+		case source.Image != "":
+			var image container.Reference
+			image, err = container.ParseReference(source.Image, filepath.Dir(resource.At("").File))
+			field, path, d.Images[resource.Metadata.Name] = "image", image.Path(), image
+		}
+		if err != nil {
+			d.FailAt(resource, "spec.source."+field, err)
+		}
+		if path != "" {
+			d.Sources = append(d.Sources, path)
+		}
+	}
+}
+
+func checkSource(path string, wantDir bool) error {
+	switch info, err := os.Stat(path); {
+	case err != nil:
+		return fmt.Errorf("%s: %w", path, errors.Unwrap(err))
+	case wantDir && !info.IsDir():
+		return fmt.Errorf("%s is not a folder; for an archive, write `tarball:`", path)
+	case !wantDir && !info.Mode().IsRegular():
+		return fmt.Errorf("%s is not a file; for a folder, write `directory:`", path)
+	}
+	return nil
+}
+
+func observe(ctx context.Context, p *reconcilers.Pass) {
+	for _, resource := range v1.OfKind[*v1.Deployment](p.Desired.Resources) {
+		line := &reconcilers.Line{Deployment: resource, Declared: p.Desired.Stateroots[resource.Spec.Stateroot], Stopped: p.Failed(resource.ID())}
+		for _, id := range line.Declared.Incomplete {
+			line.Hold(id)
+		}
+		if p.Desired.Outdated {
+			line.Hold(v1.ID{Kind: "Manifests", Name: "newest"})
+		}
+		p.Lines = append(p.Lines, line)
+	}
+	for _, d := range p.Sysroot.Deployments {
+		if line := lineOf(p, d); line != nil {
+			line.Generations = append(line.Generations, d)
+		}
+	}
+	for _, line := range p.Lines {
+		line.Predecessor = predecessor(p, line)
+		if d := line.Predecessor; d != nil && reconcilers.Irreproducible(d) != "" {
+			p.Stop(line, line.ID(), fmt.Errorf("the deployment %s has %s, which reconcile cannot reproduce; remove that first (`rpm-ostree reset`), and declare packages as PersistedPackages",
+				d, reconcilers.Irreproducible(d)))
+		}
+	}
+	CarryLateEdits(ctx, p)
+}
+
+// lineOf returns the Line that a deployment is a generation of, or nil. One that another tool made
+// belongs to the Deployment that follows the same ref, or else to its stateroot's first.
+func lineOf(p *reconcilers.Pass, d *sysroot.Deployment) *reconcilers.Line {
+	lines, name := p.LinesOf(d.Stateroot), reconcilers.OriginOf(d).Deployment
+	i := slices.IndexFunc(lines, func(l *reconcilers.Line) bool {
+		return l.Metadata.Name == name || name == "" && refspecOf(l) == d.Origin.Get("origin", "refspec")
+	})
+	switch {
+	case i >= 0:
+		return lines[i]
+	case name == "" && len(lines) > 0:
+		return lines[0]
+	}
+	return nil
+}
+
+// predecessor falls back on the rest of the stateroot, so that renaming a Deployment loses no edit.
+func predecessor(p *reconcilers.Pass, line *reconcilers.Line) *sysroot.Deployment {
+	for _, d := range slices.Concat(line.Generations, []*sysroot.Deployment{p.Sysroot.Booted}, p.Sysroot.Deployments) {
+		if d != nil && d.Stateroot == line.Spec.Stateroot {
+			return d
+		}
+	}
+	return nil
+}

@@ -1,0 +1,97 @@
+package deployment
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+
+	"reconcile/internal/accounts"
+	"reconcile/internal/inode"
+	"reconcile/internal/object"
+	"reconcile/internal/rootfs"
+	"reconcile/internal/rootpath"
+	"reconcile/internal/tree"
+	"reconcile/reconcilers"
+)
+
+// found starts the Line's foundation: its base with packages and the machine's account numbers.
+// That is costly to make, so a generation that has the same one lends it.
+func found(ctx context.Context, w work) (err error) {
+	w.Inputs = w.digestInputs()
+	if rejected, err := w.isRejected(ctx); rejected || err != nil {
+		w.Stopped = true
+		return err
+	}
+	for _, d := range w.pass.Candidates(w.Line) {
+		if origin := reconcilers.OriginOf(d); origin.Base == w.Base.Sum && origin.Packages.Active == w.Packages.Active && w.pass.HasCommit(origin.Foundation) {
+			w.Foundation, err = w.pass.Stored(origin.Foundation)
+			return err
+		}
+	}
+	if !w.pass.MayBuild(w.Line) {
+		return nil
+	}
+	if w.Foundation, w.Refounded = w.Base, true; w.Base.Tree == nil {
+		return nil
+	}
+	// An import has been through this, but a commit from elsewhere may be an ordinary root, or unlabelled.
+	top, err := w.Base.Tree.Header()
+	if err != nil {
+		return err
+	}
+	w.Foundation, err = w.pass.DeriveOnce(ctx, w.Base, "Reshaped", func(root *tree.Node) error { return shape(root, top.Xattrs.Get(inode.SELinux) == nil) })
+	if err != nil {
+		return w.sourceError("commit "+w.Base.Sum.Short(), err)
+	}
+	return nil
+}
+
+// digestInputs is zero while the base is not known.
+func (w work) digestInputs() object.Checksum {
+	if w.Base.Root == (object.Dir{}) {
+		return object.Checksum{}
+	}
+	hash := sha256.New()
+	fmt.Fprintf(hash, "%s %s %q %v\n", w.Base.Root.ContentChecksum(), w.Packages.Requested, w.declaredArgs(), w.checks())
+	for _, e := range w.Declared.Files {
+		e.Digest(hash)
+	}
+	return object.SumOf(hash)
+}
+
+// machineAccounts returns the numbers that /var was written with.
+func (w work) machineAccounts() (accounts.DB, error) {
+	if w.Predecessor == nil {
+		return w.pass.FirstAccounts[w.Spec.Stateroot], nil
+	}
+	return accounts.Read(rootpath.Dir(w.Predecessor.Root).ReadFile)
+}
+
+func defaultsOf(root *tree.Node) accounts.Reader {
+	return func(path string) ([]byte, error) { return rootfs.ReadFile(root, path) }
+}
+
+func renumber(ctx context.Context, w work) error {
+	if !w.Refounded || w.Foundation.Tree == nil {
+		return nil
+	}
+	machine, err := w.machineAccounts()
+	if err != nil {
+		return err
+	}
+	incoming, err := accounts.Read(defaultsOf(w.Foundation.Tree))
+	renumbering := accounts.Renumber(machine, incoming)
+	if err != nil || renumbering.IsEmpty() {
+		return err
+	}
+	reowned := 0
+	w.Foundation, err = w.pass.Derive(ctx, w.Foundation, "The machine's account numbers", func(root *tree.Node) (err error) {
+		reowned, err = renumbering.Apply(root)
+		return err
+	})
+	w.pass.Do(ctx, reconcilers.Task{Resource: w.ID(), Line: w.Line, Actions: []reconcilers.Action{{
+		Verb: reconcilers.Own, Target: "the new tree", Reason: "the machine's account numbers win, so that /var stays right",
+		Details: append(renumbering.Describe(), fmt.Sprintf("paths re-owned to match: %d", reowned)),
+	}}})
+	return err
+}

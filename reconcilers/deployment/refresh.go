@@ -1,0 +1,71 @@
+package deployment
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"reflect"
+
+	"reconcile/internal/keyfile"
+	"reconcile/internal/records"
+	"reconcile/reconcilers"
+)
+
+// refresh updates what is written about a generation that serves as it is.
+func (w work) refresh(ctx context.Context) error {
+	d := w.Target
+	isOurs := reconcilers.OriginOf(d).Deployment != ""
+	// One that another tool made is left as it is, and gets only a record.
+	if origin := d.Origin.Clone(); isOurs && !w.IsHeld() {
+		if w.setOrigin(origin); !bytes.Equal(origin.Bytes(), d.Origin.Bytes()) {
+			var actions []reconcilers.Action
+			if before, after := followed(d.Origin), followed(origin); before != after {
+				actions = []reconcilers.Action{{Verb: reconcilers.Update, Target: "the origin of " + d.String(), Details: []string{fmt.Sprintf("%s -> %s", before, after)}}}
+			}
+			w.do(ctx, func() error {
+				d.Origin = origin
+				return d.WriteOrigin()
+			}, actions...)
+		}
+	}
+	file := w.pass.Records.Generation(d.ID())
+	old, err := file.Load()
+	if err != nil {
+		return err
+	}
+	record := old
+	if !isOurs {
+		record.AdoptedArgs = w.declaredArgs()
+	}
+	if record.Checks = w.checks(); !w.IsHeld() {
+		record.Inputs = w.Inputs
+	}
+	switch isPending := w.pass.Sysroot.Booted != nil && d != w.pass.Sysroot.Booted; {
+	case len(record.Checks) == 0 && record.Health == records.OnTrial:
+		record.Health = ""
+	case len(record.Checks) > 0 && record.Health == "" && isPending:
+		record.Health = records.OnTrial
+	}
+	switch {
+	case !file.Exists():
+		w.do(ctx, func() error { return startRecords(w.pass, d, d, record) })
+	case !reflect.DeepEqual(old, record):
+		w.do(ctx, func() error {
+			if old.Health == records.OnTrial && record.Health == "" {
+				if err := w.pass.Sysroot.Counters().Disarm(d.ID()); err != nil {
+					return err
+				}
+			}
+			return file.Save(record)
+		})
+	}
+	return nil
+}
+
+// followed says what an origin has `ostree` follow.
+func followed(origin *keyfile.File) string {
+	if commit := origin.Get("origin", "override-commit"); commit != "" {
+		return origin.Get("origin", "refspec") + " held at " + commit
+	}
+	return origin.Get("origin", "refspec")
+}

@@ -1,0 +1,96 @@
+package reconcilers
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	v1 "reconcile/api/v1"
+	"reconcile/internal/container"
+	"reconcile/internal/files"
+	"reconcile/internal/pull"
+	"reconcile/internal/rpm"
+	"reconcile/internal/suite"
+)
+
+// Desired is what the manifests declare for a node, with all that they name read in and checked.
+// Passes do not change it, so one can serve many.
+type Desired struct {
+	Journal
+	Resources []v1.Resource
+	Node      v1.Node
+	Overrides map[string]string // from --var
+	// Outdated says that newer manifests exist, but are invalid. No generation is made meanwhile.
+	Outdated bool
+
+	Variables  map[string]string
+	Stateroots map[string]*Stateroot
+	Remotes    map[string]pull.Remote
+	Suites     map[string]*suite.Suite
+	Images     map[string]container.Reference // by Deployment
+	// Sources lists the folders and files that Deployments import.
+	Sources []string
+	// Inputs lists the files and folders that were read beside the manifests.
+	Inputs []string
+}
+
+// Stateroot is all that is declared for the generations of one stateroot.
+type Stateroot struct {
+	*v1.Stateroot
+	Files    []files.Entry // of its Overlays and Ownerships, not yet composed
+	Packages []DeclaredRPM
+	// Incomplete lists the resources that have failed to add their part.
+	Incomplete []v1.ID
+}
+
+// DeclaredRPM is an RPM file with the resource that declares it.
+type DeclaredRPM struct {
+	rpm.File
+	By v1.ID
+}
+
+// NewDesired returns the start of what the resources declare; each kind's Declare adds its part.
+func NewDesired(resources []v1.Resource, node v1.Node, overrides map[string]string) *Desired {
+	return &Desired{
+		Resources: resources, Node: node, Overrides: overrides,
+		Stateroots: map[string]*Stateroot{}, Remotes: map[string]pull.Remote{}, Suites: map[string]*suite.Suite{},
+		Images: map[string]container.Reference{},
+	}
+}
+
+// FailAt records an error in what a field of a resource names.
+func (d *Desired) FailAt(r v1.Resource, field string, err error) {
+	if position := r.Head().At(field); position.Line > 0 {
+		err = fmt.Errorf("%s: %w", position, err)
+	}
+	d.Fail(r.Head().ID(), err)
+}
+
+// NoteIncomplete keeps a stateroot from getting new generations if the resource has failed.
+func (d *Desired) NoteIncomplete(stateroot string, id v1.ID) {
+	if s := d.Stateroots[stateroot]; d.Failed(id) && !slices.Contains(s.Incomplete, id) {
+		s.Incomplete = append(s.Incomplete, id)
+	}
+}
+
+// Declares reports whether the manifests have a resource.
+func (d *Desired) Declares(id v1.ID) bool {
+	return slices.ContainsFunc(d.Resources, func(r v1.Resource) bool { return r.Head().ID() == id })
+}
+
+// ClaimOf returns the claim that a field of a resource makes on a path.
+func ClaimOf(r v1.Resource, position string) []files.Claim {
+	return []files.Claim{{Resource: files.Resource(string(r.KindName()) + "/" + r.Head().Metadata.Name), Position: position}}
+}
+
+// IDOf returns the resource behind a claim.
+func IDOf(resource files.Resource) v1.ID {
+	kind, name, _ := strings.Cut(string(resource), "/")
+	return v1.ID{Kind: v1.Kind(kind), Name: name}
+}
+
+// Input notes that a path is read, and returns it.
+func (d *Desired) Input(path v1.Path) string {
+	d.Inputs = append(d.Inputs, string(path))
+	return string(path)
+}

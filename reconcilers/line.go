@@ -1,0 +1,147 @@
+package reconcilers
+
+import (
+	"fmt"
+	"path"
+	"slices"
+
+	v1 "reconcile/api/v1"
+	"reconcile/internal/files"
+	"reconcile/internal/object"
+	"reconcile/internal/records"
+	"reconcile/internal/rpm"
+	"reconcile/internal/selinux"
+	"reconcile/internal/sysroot"
+)
+
+// Line is a Deployment on its way through a pass. Each stage fills in the fields below its name.
+type Line struct {
+	*v1.Deployment
+	Declared *Stateroot
+	// Stopped says that the pass leaves the Line, and its files, exactly as they are.
+	Stopped bool
+	// HeldBy is a resource that has failed. While there is one, no generation is made; the files
+	// still converge unless one is due, because they may be meant for it.
+	HeldBy v1.ID
+
+	// Observe
+	Generations []*sysroot.Deployment // newest first
+	// Predecessor gives a new generation its /etc and its inherited kernel arguments.
+	Predecessor *sysroot.Deployment
+
+	// Fetch
+	Base Snapshot
+
+	// Select
+	Packages Packages
+
+	// Found, Install, Renumber
+	Inputs     object.Checksum // a digest of all that is declared, if the base is known
+	Foundation Snapshot
+	Refounded  bool // the foundation is being made anew
+
+	// Layer
+	Final   Snapshot
+	Entries []files.Entry  // composed and resolved; only those of /etc and /var
+	Laid    []files.Change // what has changed so far, for the report
+
+	// Build
+	Target *sysroot.Deployment // the generation that is to be the Line's newest
+	IsNew  bool                // it is made in this pass; in a plan, it is not on disk
+	Seed   string              // the folder that becomes the stateroot's /var at the switch
+
+	// Configure, Settle
+	Units []records.Unit // whose files change on the running system
+}
+
+// Packages is the persisted packages of a Line.
+type Packages struct {
+	Requested, Active object.Checksum // digests of the files; zero for none
+	Install           []DeclaredRPM   // the files of Layered
+	Layered, Inactive []rpm.Package
+}
+
+// Head returns the Line's newest generation, or nil if it has none.
+func (l *Line) Head() *sysroot.Deployment {
+	if len(l.Generations) == 0 {
+		return nil
+	}
+	return l.Generations[0]
+}
+
+// Hold keeps the Line from getting a new generation.
+func (l *Line) Hold(by v1.ID) {
+	if !l.IsHeld() {
+		l.HeldBy = by
+	}
+}
+
+// IsHeld reports whether Hold was called.
+func (l *Line) IsHeld() bool { return l.HeldBy != v1.ID{} }
+
+// Candidates returns the generations that can serve as they are: the newest, and the running one.
+func (p *Pass) Candidates(l *Line) []*sysroot.Deployment {
+	return slices.DeleteFunc(slices.Clone(l.Generations), func(d *sysroot.Deployment) bool {
+		return d != l.Head() && d != p.Sysroot.Booted
+	})
+}
+
+// MayBuild is asked before work that only a new generation needs. For a Line that is held, it stops
+// the Line and is false.
+func (p *Pass) MayBuild(l *Line) bool {
+	if l.IsHeld() && !l.Stopped {
+		if l.Stopped = true; l.HeldBy != l.ID() {
+			p.Fail(l.ID(), fmt.Errorf("no new generation is made, because %s failed", l.HeldBy))
+		}
+	}
+	return !l.Stopped
+}
+
+// LinesOf returns the Lines of a stateroot, the default one first.
+func (p *Pass) LinesOf(stateroot string) []*Line {
+	lines := slices.DeleteFunc(slices.Clone(p.Lines), func(l *Line) bool { return l.Spec.Stateroot != stateroot })
+	if i := slices.IndexFunc(lines, p.IsDefault); i > 0 {
+		lines[0], lines[i] = lines[i], lines[0]
+	}
+	return lines
+}
+
+// IsDefault reports whether the machine is to boot the Line.
+func (p *Pass) IsDefault(l *Line) bool { return l.Deployment.IsDefault(len(p.Lines)) }
+
+// VarOf returns the folder that is the Line's /var, or will be after the switch.
+func (p *Pass) VarOf(l *Line) string {
+	for _, sibling := range p.LinesOf(l.Spec.Stateroot) {
+		if sibling.Seed != "" && !sibling.Stopped {
+			return sibling.Seed
+		}
+	}
+	return p.Sysroot.Var(l.Spec.Stateroot)
+}
+
+// LabelInVar gives paths that were added to a Line's /var the SELinux labels of its newest generation.
+func (p *Pass) LabelInVar(l *Line, names ...string) error {
+	policy, err := selinux.OfDir(l.Target.Root)
+	for _, name := range names {
+		if err == nil {
+			err = policy.LabelDir(path.Join(p.VarOf(l), name), path.Join("/var", name))
+		}
+	}
+	return err
+}
+
+// EtcLedger returns the folder of the ledger that holds for a deployment's /etc, or "" for none. One
+// that another tool made has no ledger, but has inherited the files of the next older that does.
+func (p *Pass) EtcLedger(d *sysroot.Deployment) string {
+	if d == nil {
+		return ""
+	}
+	if at := slices.Index(p.Sysroot.Deployments, d); at >= 0 && !p.Records.Generation(d.ID()).Exists() {
+		for _, older := range p.Sysroot.Deployments[at:] {
+			if dir := p.Records.EtcLedger(older.ID()); older.Stateroot == d.Stateroot && p.Records.Generation(older.ID()).Exists() {
+				return dir
+			}
+		}
+	}
+	return p.Records.EtcLedger(d.ID())
+}

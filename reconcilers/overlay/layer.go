@@ -1,0 +1,177 @@
+package overlay
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+
+	"reconcile/internal/files"
+	"reconcile/internal/rootpath"
+	"reconcile/internal/tree"
+	"reconcile/reconcilers"
+)
+
+// mounted lists the folders that show something else than the tree on a running system.
+var mounted = []string{"/boot", "/dev", "/ostree", "/proc", "/run", "/sys", "/sysroot", "/tmp"}
+
+// layer sorts each Line's entries by where their paths lead, and lays those outside /etc and /var
+// on its foundation.
+func layer(ctx context.Context, p *reconcilers.Pass) {
+	for _, line := range p.Active() {
+		line.Final = line.Foundation
+		if err := layerLine(ctx, p, line); err != nil {
+			p.Stop(line, line.ID(), err)
+		}
+	}
+	for name, stateroot := range p.Desired.Stateroots {
+		for _, e := range stateroot.Files {
+			if len(p.LinesOf(name)) == 0 {
+				p.Fail(reconcilers.IDOf(e.Claims[0].Resource), fmt.Errorf("the stateroot %s has no Deployment to put files in; declare one", name))
+			}
+		}
+	}
+}
+
+func layerLine(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line) error {
+	var layered []files.Entry
+	var t *target
+	if len(line.Declared.Files) > 0 {
+		var err error
+		if t, err = newTarget(p, line, nil, line.Foundation); err != nil {
+			return err
+		}
+		layered = classify(p, line, t)
+	}
+	if line.Foundation.Tree == nil {
+		describeUnbuilt(ctx, p, line, layered)
+		return nil
+	}
+	if len(layered) > 0 {
+		if err := t.learn(slices.Concat(line.Entries, layered)); err != nil {
+			return err
+		}
+		scope := files.PlainScope(t.rest) // each commit starts from the foundation, so there is nothing to take back
+		scope.Accounts, scope.Policy = t.etc.Accounts, t.etc.Policy
+		plan := scope.Plan(layered)
+		hold(p, line, plan.Faults)
+		var err error
+		if line.Final, err = p.DeriveOnce(ctx, line.Foundation, "Declared files", plan.ApplyToTree); err != nil {
+			return err
+		}
+	}
+	return describeLayer(ctx, p, line, layered)
+}
+
+// classify leaves the entries of /etc and /var with the Line, and returns the others.
+func classify(p *reconcilers.Pass, line *reconcilers.Line, t *target) (layered []files.Entry) {
+	entries, faults := files.Compose(line.Declared.Files, t.readlink)
+	for _, e := range entries {
+		under := func(dir string) bool { return rootpath.Under(e.Path, dir) }
+		switch i := slices.IndexFunc(mounted, under); {
+		case e.Kind == files.Folder && e.KeepPerm && e.Owner.String() == "" && (i >= 0 || e.Path == "/"):
+		case i >= 0:
+			faults = append(faults, &files.Error{Claim: e.Claims[0], Err: fmt.Errorf("%s lies in %s, where a running system has something else mounted; choose another path", e.Path, mounted[i])})
+		case e.Path == "/" || slices.Contains([]string{"/etc", "/var", "/usr", "/usr/etc"}, e.Path) && e.Kind != files.Folder && e.Kind != files.Existing:
+			faults = append(faults, &files.Error{Claim: e.Claims[0], Err: errors.New(e.Path + " cannot be replaced or removed")})
+		case under("/etc") || under("/var"):
+			line.Entries = append(line.Entries, e)
+		default:
+			layered = append(layered, e)
+		}
+	}
+	hold(p, line, faults)
+	return layered
+}
+
+func hold(p *reconcilers.Pass, line *reconcilers.Line, faults []*files.Error) {
+	for _, fault := range faults {
+		p.Fail(reconcilers.IDOf(fault.Resource), fault)
+		line.Hold(reconcilers.IDOf(fault.Resource))
+	}
+}
+
+func describeUnbuilt(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line, layered []files.Entry) {
+	task := reconcilers.Task{Line: line}
+	for _, e := range layered {
+		if e.Kind != files.Folder || !e.KeepPerm {
+			task.Actions = append(task.Actions, reconcilers.Action{
+				Resource: reconcilers.IDOf(e.Claims[0].Resource), Verb: reconcilers.Lay, Target: e.Path, Reason: "it goes into the new commit, once that is built",
+			})
+		}
+	}
+	p.Do(ctx, task)
+}
+
+// describeLayer says how the declared paths differ from those of the newest generation.
+func describeLayer(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line, layered []files.Entry) error {
+	before, head := line.Foundation, line.Head()
+	if head != nil && head.Commit == line.Final.Sum {
+		return nil
+	}
+	if head != nil && p.HasCommit(head.Commit) {
+		var err error
+		if before, err = p.Stored(head.Commit); err != nil {
+			return err
+		}
+	}
+	var changes []files.Change
+	declared := map[string]bool{}
+	compare := func(name string, entry *files.Entry) error {
+		change, differs, err := files.Compare(name, files.Tree{Root: before.Tree}, files.Tree{Root: line.Final.Tree})
+		if change.Restores = entry == nil; entry != nil {
+			change.Resource = entry.Author(change.OnlyOwner)
+		}
+		if differs {
+			changes = append(changes, change)
+		}
+		return err
+	}
+	for i, e := range layered {
+		for dir := e.Path; dir != "/"; dir = path.Dir(dir) {
+			declared[dir] = true
+		}
+		if err := compare(e.Path, &layered[i]); err != nil {
+			return err
+		}
+	}
+	// On the same foundation, any other difference is a path that was declared before.
+	if head != nil && reconcilers.OriginOf(head).Foundation == line.Foundation.Sum {
+		differences, err := tree.Diff("", before.Tree, line.Final.Tree)
+		for _, difference := range differences {
+			if !declared[difference.Path] && err == nil {
+				err = compare(difference.Path, nil)
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	p.Do(ctx, reconcilers.Task{Resource: line.ID(), Line: line, Actions: Actions(changes)})
+	line.Laid = append(line.Laid, changes...)
+	return nil
+}
+
+// Actions describes changes to files.
+func Actions(changes []files.Change) []reconcilers.Action {
+	actions := make([]reconcilers.Action, len(changes))
+	for i, c := range changes {
+		a := reconcilers.Action{Resource: reconcilers.IDOf(c.Resource), Verb: reconcilers.Update, Target: c.Path, Details: c.Details, Diff: c.Diff}
+		switch {
+		case c.After == 0:
+			a.Verb = reconcilers.Remove
+		case c.Restores:
+			a.Verb = reconcilers.Restore
+		case c.Before == 0:
+			a.Verb = reconcilers.Create
+		case c.OnlyOwner:
+			a.Verb = reconcilers.Own
+		}
+		if c.Restores {
+			a.Reason = "it is declared no more"
+		}
+		actions[i] = a
+	}
+	return actions
+}

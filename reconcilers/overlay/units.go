@@ -1,0 +1,91 @@
+package overlay
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"time"
+
+	v1 "reconcile/api/v1"
+	"reconcile/internal/files"
+	"reconcile/internal/records"
+	"reconcile/internal/subprocess"
+	"reconcile/reconcilers"
+)
+
+// daemonReload stands for systemd itself, which must read a unit's new file before the unit restarts.
+var daemonReload = records.Unit{Name: "systemd"}
+
+func unitsOf(changes []files.Change) (units []records.Unit) {
+	for _, change := range changes {
+		if len(change.Units) > 0 && strings.HasPrefix(change.Path, "/etc/systemd/") {
+			units = append(units, daemonReload)
+		}
+		units = append(units, change.Units...)
+	}
+	return units
+}
+
+// distinct lists each unit once, systemd first. A restart makes a reload needless.
+func distinct(units []records.Unit) (list []records.Unit) {
+	if slices.Contains(units, daemonReload) {
+		list = append(list, daemonReload)
+	}
+	for _, unit := range units {
+		if !slices.Contains(list, unit) && (unit.Restart || !slices.Contains(units, records.Unit{Name: unit.Name, Restart: true})) {
+			list = append(list, unit)
+		}
+	}
+	return list
+}
+
+// rememberUnits comes before the files change, so that the units hear of it even if this pass dies.
+func rememberUnits(p *reconcilers.Pass, units []records.Unit) error {
+	if len(units) == 0 {
+		return nil
+	}
+	return p.Records.PendingUnits().Update(func(pending *[]records.Unit) { *pending = distinct(append(*pending, units...)) })
+}
+
+func notifyUnits(ctx context.Context, p *reconcilers.Pass) {
+	if p.Sysroot.Booted == nil {
+		return
+	}
+	pending, err := p.Records.PendingUnits().Load()
+	if err != nil {
+		p.Fail(reconcilers.SysrootID, err)
+	}
+	for _, line := range p.Lines {
+		pending = append(pending, line.Units...)
+	}
+	for _, unit := range distinct(pending) {
+		action := reconcilers.Action{Verb: reconcilers.Reload, Target: unit.Name, Reason: "its files have changed"}
+		args := []string{"try-reload-or-restart", "--", unit.Name}
+		if unit.Restart {
+			action.Verb, args[0] = reconcilers.Restart, "try-restart"
+		} else if unit == daemonReload {
+			args = []string{"daemon-reload"}
+		}
+		p.Do(ctx, reconcilers.Task{Resource: askedBy(p, unit), Actions: []reconcilers.Action{action}, Run: func() error {
+			// Forgotten first: the unit may be the one that runs this pass, which must not restart for ever.
+			err := p.Records.PendingUnits().Update(func(left *[]records.Unit) {
+				*left = slices.DeleteFunc(*left, func(other records.Unit) bool { return other.Name == unit.Name })
+			})
+			if err == nil {
+				limited, cancel := context.WithTimeout(ctx, 5*time.Minute)
+				defer cancel()
+				_, err = subprocess.Systemctl.Run(limited, args...)
+			}
+			return err
+		}})
+	}
+}
+
+func askedBy(p *reconcilers.Pass, unit records.Unit) v1.ID {
+	for _, overlay := range v1.OfKind[*v1.Overlay](p.Desired.Resources) {
+		if slices.Contains(overlay.Spec.Reload, unit.Name) || slices.Contains(overlay.Spec.Restart, unit.Name) {
+			return overlay.ID()
+		}
+	}
+	return reconcilers.SysrootID
+}

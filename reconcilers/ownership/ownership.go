@@ -1,0 +1,58 @@
+// Package ownership reads Ownerships. The overlay package sets the owners, together with the files.
+package ownership
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"strings"
+	"unicode"
+
+	"reconcile/api/textfile"
+	v1 "reconcile/api/v1"
+	"reconcile/internal/accounts"
+	"reconcile/internal/files"
+	"reconcile/reconcilers"
+)
+
+// Reconciler adds the owners to what is declared for each stateroot.
+var Reconciler = reconcilers.Reconciler{Declare: declare}
+
+func declare(_ context.Context, d *reconcilers.Desired) {
+	for _, resource := range v1.OfKind[*v1.Ownership](d.Resources) {
+		stateroot := d.Stateroots[resource.Spec.Stateroot]
+		add := func(position string, owner v1.Owner) {
+			stateroot.Files = append(stateroot.Files, files.Entry{
+				Path: path.Clean(owner.Path), Kind: files.Existing, Owner: accounts.ParseOwner(owner.Owner),
+				Order: resource.Spec.Order, Claims: reconcilers.ClaimOf(resource, position),
+			})
+		}
+		if file := resource.Spec.File; file != "" {
+			if text, err := textfile.Read(d.Input(file)); err != nil {
+				d.FailAt(resource, "spec.file", err)
+			} else if err := parse(string(file), text, add); err != nil {
+				d.Fail(resource.ID(), err)
+			}
+		}
+		for i, owner := range resource.Spec.Entries {
+			add(resource.At(fmt.Sprintf("spec.entries[%d]", i)).String(), owner)
+		}
+		d.NoteIncomplete(resource.Spec.Stateroot, resource.ID())
+	}
+}
+
+// parse reads lines of the form "user:group /path". The path is the rest of the line, spaces and all.
+func parse(file, text string, add func(position string, owner v1.Owner)) (err error) {
+	for _, line := range textfile.Lines(text, "#") {
+		position := fmt.Sprintf("%s:%d", file, line.Number)
+		end := strings.IndexFunc(line.Text+" ", unicode.IsSpace)
+		owner := v1.Owner{Owner: line.Text[:end], Path: strings.TrimSpace(line.Text[end:])}
+		if v1.IsOwner(owner.Owner) && v1.IsTargetPath(owner.Path) {
+			add(position, owner)
+		} else {
+			err = errors.Join(err, fmt.Errorf("%s: expected an owner and an absolute path, as in `app:app /etc/app.conf`", position))
+		}
+	}
+	return err
+}

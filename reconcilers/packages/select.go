@@ -1,0 +1,165 @@
+// Package packages reconciles PersistedPackages.
+package packages
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"maps"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	v1 "reconcile/api/v1"
+	"reconcile/internal/filetree"
+	"reconcile/internal/keys"
+	"reconcile/internal/object"
+	"reconcile/internal/rpm"
+	"reconcile/reconcilers"
+)
+
+// Reconciler layers RPMs on new generations, and keeps them in the stateroot's /var.
+var Reconciler = reconcilers.Reconciler{Declare: declare, Steps: map[reconcilers.Stage]reconcilers.Step{
+	reconcilers.Select:  choose,
+	reconcilers.Install: install,
+	reconcilers.Settle:  store,
+}}
+
+func declare(_ context.Context, d *reconcilers.Desired) {
+	for _, resource := range v1.OfKind[*v1.PersistedPackages](d.Resources) {
+		var keyring keys.Keyring
+		for i, key := range resource.Spec.GPGKeys {
+			if err := keyring.AddFile(d.Input(key)); err != nil {
+				d.FailAt(resource, fmt.Sprintf("spec.gpgKeys[%d]", i), err)
+			}
+		}
+		if !d.Failed(resource.ID()) {
+			declareFiles(d, resource, keyring)
+		}
+		d.NoteIncomplete(resource.Spec.Stateroot, resource.ID())
+	}
+}
+
+func declareFiles(d *reconcilers.Desired, resource *v1.PersistedPackages, keyring keys.Keyring) {
+	stateroot := d.Stateroots[resource.Spec.Stateroot]
+	for i, pattern := range resource.Spec.RPMs {
+		field, paths := fmt.Sprintf("spec.rpms[%d]", i), []string{string(pattern)}
+		d.Input(v1.Path(filepath.Dir(string(pattern))))
+		if !filetree.Exists(paths[0]) && strings.ContainsAny(paths[0], "*?[") {
+			var err error
+			if paths, err = filepath.Glob(paths[0]); err != nil {
+				d.FailAt(resource, field, err)
+			} else if len(paths) == 0 {
+				d.Note(resource.ID(), fmt.Sprintf("%s matches no file", pattern))
+			}
+		}
+		for _, file := range paths {
+			if checked, err := rpm.Check(file, keyring); err != nil {
+				d.FailAt(resource, field, err)
+			} else {
+				stateroot.Packages = append(stateroot.Packages, reconcilers.DeclaredRPM{File: checked, By: resource.ID()})
+			}
+		}
+	}
+}
+
+func resourcesOf(p *reconcilers.Pass, stateroot string) []*v1.PersistedPackages {
+	return slices.DeleteFunc(v1.OfKind[*v1.PersistedPackages](p.Desired.Resources), func(r *v1.PersistedPackages) bool { return r.Spec.Stateroot != stateroot })
+}
+
+// newest returns the newest file of each package that is not excluded, by name. Of equal ones the first counts.
+func newest(all []reconcilers.DeclaredRPM, resources []*v1.PersistedPackages) []reconcilers.DeclaredRPM {
+	slots := map[string]reconcilers.DeclaredRPM{}
+	for _, file := range all {
+		excluded := slices.ContainsFunc(resources, func(r *v1.PersistedPackages) bool {
+			return slices.ContainsFunc(r.Spec.Exclude, func(glob string) bool { matches, _ := path.Match(glob, file.Name); return matches })
+		})
+		if rival, taken := slots[file.Slot()]; !excluded && (!taken || rpm.Compare(file.Package, rival.Package) > 0) {
+			slots[file.Slot()] = file
+		}
+	}
+	return slices.SortedFunc(maps.Values(slots), func(a, b reconcilers.DeclaredRPM) int { return strings.Compare(a.Slot(), b.Slot()) })
+}
+
+// requested returns the declared and the captured packages of a Line.
+func requested(p *reconcilers.Pass, line *reconcilers.Line) []reconcilers.DeclaredRPM {
+	resources, all := resourcesOf(p, line.Spec.Stateroot), slices.Clone(line.Declared.Packages)
+	if i := slices.IndexFunc(resources, func(r *v1.PersistedPackages) bool { return r.Spec.Capture }); i >= 0 {
+		captured, err := rpm.Store{Var: p.Sysroot.Var(line.Spec.Stateroot)}.CapturedFiles()
+		if err != nil {
+			p.Fail(resources[i].ID(), fmt.Errorf("%w; install the package again, or delete the file", err))
+			line.Hold(resources[i].ID())
+		}
+		for _, file := range captured {
+			all = append(all, reconcilers.DeclaredRPM{File: file, By: resources[i].ID()})
+		}
+	}
+	return newest(all, resources)
+}
+
+func digest(files []reconcilers.DeclaredRPM) object.Checksum {
+	if len(files) == 0 {
+		return object.Checksum{}
+	}
+	hash := sha256.New()
+	for _, file := range files {
+		hash.Write(file.Sum[:])
+	}
+	return object.SumOf(hash)
+}
+
+func choose(ctx context.Context, p *reconcilers.Pass) {
+	for _, line := range p.Active() {
+		wanted := requested(p, line)
+		if len(wanted) == 0 {
+			continue
+		}
+		if err := split(ctx, p, line, wanted); err != nil {
+			p.Stop(line, wanted[0].By, err)
+		}
+		for _, file := range wanted {
+			if slices.Contains(line.Packages.Inactive, file.Package) {
+				p.Note(file.By, fmt.Sprintf("%s is inactive: the base of %s has that version, or a newer one", file.Package, line.ID()))
+			}
+		}
+	}
+}
+
+// split sorts the packages into those to layer and those that the base has already.
+func split(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line, wanted []reconcilers.DeclaredRPM) error {
+	isInactive, err := inactiveTest(ctx, p, line, digest(wanted))
+	if err != nil {
+		return err
+	}
+	chosen := reconcilers.Packages{Requested: digest(wanted)}
+	for _, file := range wanted {
+		if isInactive(file.Package) {
+			chosen.Inactive = append(chosen.Inactive, file.Package)
+		} else {
+			chosen.Install, chosen.Layered = append(chosen.Install, file), append(chosen.Layered, file.Package)
+		}
+	}
+	chosen.Active = digest(chosen.Install)
+	line.Packages = chosen
+	return nil
+}
+
+// inactiveTest asks rpm about the base only if no generation has had the same question answered.
+func inactiveTest(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line, request object.Checksum) (func(rpm.Package) bool, error) {
+	for _, d := range line.Generations {
+		if origin := reconcilers.OriginOf(d); origin.Base == line.Base.Sum && origin.Packages.Requested == request {
+			return func(wanted rpm.Package) bool { return slices.Contains(origin.Packages.Inactive, wanted) }, nil
+		}
+	}
+	var base rpm.Installed
+	var err error
+	if line.Base.Tree != nil {
+		base, err = rpm.InstalledIn(ctx, line.Base.Tree)
+	}
+	present := rpm.Newest(base.Packages)
+	return func(wanted rpm.Package) bool {
+		rival, has := present[wanted.Slot()]
+		return has && rpm.Compare(rival, wanted) >= 0
+	}, err
+}

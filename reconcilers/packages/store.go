@@ -1,0 +1,51 @@
+package packages
+
+import (
+	"context"
+	"errors"
+	"path/filepath"
+	"slices"
+
+	v1 "reconcile/api/v1"
+	"reconcile/internal/durable"
+	"reconcile/internal/filetree"
+	"reconcile/internal/rpm"
+	"reconcile/reconcilers"
+)
+
+// store makes each stateroot's store mirror what is declared, once its generations have the packages.
+func store(ctx context.Context, p *reconcilers.Pass) {
+	for _, stateroot := range v1.OfKind[*v1.Stateroot](p.Desired.Resources) {
+		name := stateroot.Metadata.Name
+		lines := p.LinesOf(name)
+		if len(lines) == 0 || slices.ContainsFunc(lines, func(l *reconcilers.Line) bool { return l.Stopped || l.IsHeld() }) {
+			continue
+		}
+		dir, general := rpm.Store{Var: p.Sysroot.Var(name)}.Declared(), owner(p, name, stateroot.ID())
+		stale, err := filetree.Names(dir)
+		if err != nil {
+			p.Fail(general, err)
+			continue
+		}
+		stored := true
+		for _, file := range newest(p.Desired.Stateroots[name].Packages, resourcesOf(p, name)) {
+			stale = slices.DeleteFunc(stale, func(stored string) bool { return stored == file.StoredName() })
+			if path := filepath.Join(dir, file.StoredName()); !file.IsAt(path) {
+				stored = p.Do(ctx, reconcilers.Task{
+					Resource: file.By,
+					Actions:  []reconcilers.Action{{Verb: reconcilers.Create, Target: "stored RPM " + file.StoredName()}},
+					Run:      func() error { return errors.Join(file.CopyTo(path), p.LabelInVar(lines[0], rpm.StoreDir)) },
+				}) && stored
+			}
+		}
+		for _, old := range stale {
+			if stored {
+				p.Do(ctx, reconcilers.Task{
+					Resource: general,
+					Actions:  []reconcilers.Action{{Verb: reconcilers.Remove, Target: "stored RPM " + old, Reason: "it is replaced, or declared no more"}},
+					Run:      func() error { return durable.Remove(filepath.Join(dir, old)) },
+				})
+			}
+		}
+	}
+}

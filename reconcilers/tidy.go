@@ -1,0 +1,139 @@
+package reconcilers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	v1 "reconcile/api/v1"
+	"reconcile/internal/object"
+	"reconcile/internal/records"
+	"reconcile/internal/repo"
+	"reconcile/internal/sysroot"
+)
+
+// The refs that keep what later passes build on from any tool's pruning.
+const (
+	sourceRefs = "reconcile/sources"
+	layerRefs  = "reconcile/layers"
+)
+
+// SourceRef is the ref of the commit that a Deployment's source gave last.
+func SourceRef(deployment string) repo.Refspec {
+	return repo.Refspec{Ref: sourceRefs + "/" + deployment}
+}
+
+// Untidy says that Finish has deployments or objects to remove.
+func (p *Pass) Untidy() { p.untidy = true }
+
+// Recover removes what an interrupted pass left behind, before this one needs the room. It is false
+// if that failed, and nothing more may be changed.
+func (p *Pass) Recover(ctx context.Context) bool {
+	if !p.Interrupted {
+		return true
+	}
+	return p.Do(ctx, Task{
+		Resource: SysrootID,
+		Actions:  []Action{{Verb: Clean, Target: "leftovers", Reason: "an earlier pass was interrupted"}},
+		Run: func() error {
+			p.untidy = true
+			return errors.Join(p.Records.Sweep(), p.cleanUp())
+		},
+	})
+}
+
+// SwitchTo makes a list of deployments the boot menu. Only a task's Run may call it.
+func (p *Pass) SwitchTo(ctx context.Context, list []*sysroot.Deployment) error {
+	p.untidy = true
+	menu := sysroot.Menu{Deployments: list, Fallback: p.Fallback(list)}
+	if menu.Fallback != nil && list[0] != p.Sysroot.Default() {
+		if err := p.Sysroot.Counters().Arm(list[0].ID()); err != nil {
+			return err
+		}
+	}
+	err := p.Sysroot.Switch(ctx, menu)
+	if slices.Equal(p.Sysroot.Deployments, list) {
+		if err == nil {
+			err = p.Sysroot.RefreshLoaders(menu.Fallback)
+		}
+		if p.unsafe = err != nil; p.unsafe {
+			return fmt.Errorf("the boot menu was switched, but may not be on disk; the next pass finishes it: %w", err)
+		}
+	}
+	return err
+}
+
+// Fallback returns the deployment to boot if the first of a list fails its trial. It is nil if that
+// is not on trial, or there is nothing to fall back to.
+func (p *Pass) Fallback(list []*sysroot.Deployment) *sysroot.Deployment {
+	if len(list) == 0 || p.HealthOf(list[0]) != records.OnTrial {
+		return nil
+	}
+	return p.LastHealthy(list[0], list)
+}
+
+// HealthOf returns the verdict on a deployment. A record that cannot be read gives none.
+func (p *Pass) HealthOf(d *sysroot.Deployment) records.Health {
+	record, _ := p.Records.Generation(d.ID()).Load()
+	return record.Health
+}
+
+// LastHealthy returns the best of a list to return to from a deployment, or nil if none is fit.
+func (p *Pass) LastHealthy(from *sysroot.Deployment, list []*sysroot.Deployment) *sysroot.Deployment {
+	fit := slices.DeleteFunc(slices.Clone(list), func(d *sysroot.Deployment) bool { return d == from || p.HealthOf(d) == records.Unhealthy })
+	// What is running is known to boot; what is still on trial has never been seen to.
+	doubt := func(d *sysroot.Deployment) (points int) {
+		for _, doubtful := range []bool{p.HealthOf(d) == records.OnTrial, d != p.Sysroot.Booted, d.Stateroot != from.Stateroot, OriginOf(d).Deployment != OriginOf(from).Deployment} {
+			if points *= 2; doubtful {
+				points++
+			}
+		}
+		return points
+	}
+	if len(fit) == 0 {
+		return nil
+	}
+	return slices.MinFunc(fit, func(a, b *sysroot.Deployment) int { return doubt(a) - doubt(b) })
+}
+
+// Finish ends the pass's writing: it removes what is no longer needed, and syncs.
+func (p *Pass) Finish(ctx context.Context) {
+	err := p.Discard()
+	if p.began && !p.unsafe && p.untidy {
+		// After a Ctrl-C the quick part is still done, and the pruning is left to the next pass.
+		err = errors.Join(err, p.Sysroot.Repo.RemoveAbandoned(), p.cleanUp())
+		if err == nil && ctx.Err() == nil {
+			err = p.Sysroot.Prune(ctx)
+		}
+	}
+	if p.began && !p.unsafe && err == nil && ctx.Err() == nil {
+		err = p.Records.Finish()
+	}
+	if err != nil {
+		p.Fail(SysrootID, fmt.Errorf("clean up: %w", err))
+	}
+}
+
+// cleanUp removes what the boot menu does not need.
+func (p *Pass) cleanUp() error {
+	s := p.Sysroot
+	if err := s.RefreshLoaders(p.Fallback(s.Deployments)); err != nil {
+		return err
+	}
+	layers, generations, deployments := map[string]object.Checksum{}, map[string]bool{}, map[string]bool{}
+	for _, d := range s.All() {
+		origin := OriginOf(d)
+		generations[d.ID()], deployments[origin.Deployment] = true, true
+		for _, commit := range []object.Checksum{origin.Base, origin.Foundation} {
+			if commit != d.Commit && p.HasCommit(commit) {
+				layers[commit.String()] = commit
+			}
+		}
+	}
+	isKnown := func(name string) bool {
+		return deployments[name] || p.Desired.Resources == nil || p.Desired.Declares(v1.ID{Kind: v1.KindDeployment, Name: name})
+	}
+	return errors.Join(s.Cleanup(), s.Repo.ReplaceRefs(layerRefs, layers), s.Repo.KeepRefs(sourceRefs, isKnown),
+		p.Records.Forget(func(id string) bool { return generations[id] }, isKnown))
+}
