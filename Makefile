@@ -22,7 +22,9 @@ quickstart: build
 
 test:
 	e2e/install-tools.sh
-	go test -timeout 14m ./...
+	@mkdir -p .build
+	RECONCILE_SKIPPED=$(CURDIR)/.build/skipped go test -count 1 -timeout 14m ./...
+	@cat .build/skipped
 
 # Boots real Debian systems under QEMU. The first run builds their tree, which takes some minutes.
 test-boot:

@@ -70,7 +70,7 @@ func checkNames(resources []v1.Resource) (errs []*Error) {
 func checkReferences(resources []v1.Resource, broken []v1.ID) (errs []*Error) {
 	declared, names := map[v1.ID]bool{}, map[v1.Kind][]string{}
 	for _, id := range broken {
-		declared[id] = true
+		declared[id], names[id.Kind] = true, append(names[id.Kind], id.Name)
 	}
 	for _, r := range resources {
 		id := r.Head().ID()

@@ -12,6 +12,7 @@ import (
 	"reconcile/internal/filetree"
 	"reconcile/internal/kernel"
 	"reconcile/internal/keyfile"
+	"reconcile/internal/object"
 	"reconcile/internal/records"
 	"reconcile/internal/rootfs"
 	"reconcile/internal/sysroot"
@@ -179,8 +180,8 @@ func (w work) describe(etc *etcPlan) reconcilers.Action {
 	}
 	if w.Final.Tree != nil {
 		add("system %s", d.Title)
-	} else {
-		add("the tree is checked once it is there; if it comes to the same content, no generation is made")
+	} else if add("the tree can be checked only once it is there"); head != nil && w.Base.Root == (object.Dir{}) {
+		add("if it has the same content as now, no generation is made")
 	}
 	if head != nil && !d.Commit.IsZero() && d.Commit != head.Commit {
 		add("commit %s -> %s", head.Commit.Short(), d.Commit.Short())
