@@ -65,7 +65,7 @@ func (w Watcher) Run(ctx context.Context) error {
 	timer := time.NewTimer(0)
 	defer timer.Stop()
 	for {
-		poll := false
+		poll, drifted := false, false
 		select {
 		case <-ctx.Done():
 			slog.Info("stopping")
@@ -74,12 +74,15 @@ func (w Watcher) Run(ctx context.Context) error {
 			poll = true
 		case <-inputs.Changed:
 			settle(ctx, inputs)
+			loop.repairs = 0
 		case <-drift.Changed:
 			settle(ctx, drift)
-			loop.slowDown(ctx)
+			drifted = true
 		}
 		wasFailing := loop.failures > 0
-		loop.pass(ctx, poll)
+		if changed := loop.pass(ctx, poll); changed && drifted {
+			loop.slowDown(ctx)
+		}
 		// Changes must not put the next poll off, or a busy folder would never have one.
 		if poll || !wasFailing && loop.failures > 0 || loop.rebootPending {
 			timer.Reset(loop.pause())
@@ -113,8 +116,8 @@ type loop struct {
 	rebooting     bool
 	lastError     string
 	lastPlan      string
-	repairs       int // passes in quick succession that drift has set off
-	lastPass      time.Time
+	repairs       int // repairs of drift in quick succession
+	lastRepair    time.Time
 }
 
 func (l *loop) pause() time.Duration {
@@ -132,20 +135,22 @@ func (l *loop) pause() time.Duration {
 
 // slowDown keeps a fight with a program that rewrites a declared file from taking the whole machine.
 func (l *loop) slowDown(ctx context.Context) {
-	if l.repairs++; time.Since(l.lastPass) > time.Second {
+	if l.repairs++; time.Since(l.lastRepair) > time.Second {
 		l.repairs = 0
 	}
+	defer func() { l.lastRepair = time.Now() }()
 	if l.repairs > 20 {
 		select {
-		case <-time.After(min(time.Duration(l.repairs-20)*200*time.Millisecond, 10*time.Second)):
+		case <-time.After(min(time.Duration(l.repairs-20)*200*time.Millisecond, 5*time.Second)):
 		case <-ctx.Done():
 		}
 	}
 }
 
-func (l *loop) pass(ctx context.Context, poll bool) {
+// pass reports whether it has changed something.
+func (l *loop) pass(ctx context.Context, poll bool) bool {
 	if l.rebooting || ctx.Err() != nil {
-		return
+		return false
 	}
 	for _, observer := range l.Observers {
 		observer.PassStarted()
@@ -153,9 +158,9 @@ func (l *loop) pass(ctx context.Context, poll bool) {
 	started := time.Now()
 	outcome := l.converge(ctx, poll)
 	if ctx.Err() != nil {
-		return
+		return false
 	}
-	outcome.Duration, outcome.Applied, l.lastPass = time.Since(started), l.Options.Apply, time.Now()
+	outcome.Duration, outcome.Applied = time.Since(started), l.Options.Apply
 	l.log(outcome)
 	if l.failures++; outcome.Err == nil {
 		l.failures = 0
@@ -169,6 +174,7 @@ func (l *loop) pass(ctx context.Context, poll bool) {
 		observer.PassEnded(outcome)
 	}
 	debug.FreeOSMemory() // the watcher is idle nearly all its life
+	return outcome.Applied && outcome.Report != nil && outcome.Report.Changed
 }
 
 func (l *loop) reboot(ctx context.Context) {

@@ -29,7 +29,7 @@ RemainAfterExit=yes
 StandardOutput=file:/dev/ttyS1
 `)
 	m.sh(`cd m/guest/usr; mkdir -p bin lib/systemd/system/multi-user.target.wants; cp "$2" bin; cp "$1"/cmd/reconcile/dist/systemd/* lib/systemd/system
-		ln -s ../guest.service lib/systemd/system/multi-user.target.wants`, checkout, binary)
+		ln -s ../guest.service lib/systemd/system/multi-user.target.wants`, checkout, program)
 	m.declare("Overlay", "guest", "{stateroot: debian, directory: guest, template: false}")
 	return m
 }

@@ -20,7 +20,7 @@ import (
 var (
 	scratch  string // for root, a tmpfs that only this process sees
 	checkout string
-	binary   string
+	program  string
 	cacheDir string // outlasts a run
 )
 
@@ -75,14 +75,14 @@ func setUp() (err error) {
 	if err := errors.Join(err, cacheErr, wdErr); err != nil {
 		return err
 	}
-	checkout, cacheDir, binary = filepath.Dir(wd), filepath.Join(cache, "reconcile"), filepath.Join(scratch, "bin/reconcile")
-	build := exec.Command("go", "build", "-trimpath", "-o", binary, "../cmd/reconcile")
+	checkout, cacheDir, program = filepath.Dir(wd), filepath.Join(cache, "reconcile"), filepath.Join(scratch, "bin/reconcile")
+	build := exec.Command("go", "build", "-trimpath", "-o", program, "../cmd/reconcile")
 	build.Env, build.Stderr = append(os.Environ(), "CGO_ENABLED=0"), os.Stderr
 	if err := build.Run(); err != nil {
 		return err
 	}
 	for name, value := range map[string]string{
-		"TMPDIR": scratch, "GOTMPDIR": scratch, "PATH": filepath.Dir(binary) + ":" + os.Getenv("PATH") + ":/usr/sbin:/sbin",
+		"TMPDIR": scratch, "GOTMPDIR": scratch, "PATH": filepath.Dir(program) + ":" + os.Getenv("PATH") + ":/usr/sbin:/sbin",
 		"OSTREE_SYSROOT_DEBUG": "mutable-deployments", "OSTREE_SYSROOT_OPTS": "skip-sync", "LC_ALL": "C.UTF-8",
 		"GIT_CONFIG_GLOBAL": os.DevNull, "GIT_CONFIG_NOSYSTEM": "1",
 		"GIT_AUTHOR_NAME": "Test", "GIT_AUTHOR_EMAIL": "test@example.org", "GIT_COMMITTER_NAME": "Test", "GIT_COMMITTER_EMAIL": "test@example.org",

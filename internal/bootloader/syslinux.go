@@ -9,6 +9,9 @@ import (
 func renderSyslinux(current string, menu Menu) []byte {
 	var out lines
 	hasDefault := false
+	if current == "" {
+		current = "TIMEOUT 20\n" // tenths of a second; without it there would be no menu
+	}
 	for _, block := range syslinuxBlocks(current) {
 		keyword, value := syslinuxLine(block[0])
 		switch {

@@ -98,7 +98,7 @@ func (w *Watcher) Watch(trees, singles, skip []string) (grew bool) {
 	}
 	// A path is watched from its folder, or from the nearest one above it that exists.
 	addName := func(path string) {
-		for ; path != "/"; path = filepath.Dir(path) {
+		for ; path != filepath.Dir(path); path = filepath.Dir(path) {
 			dir, known := realDirs[filepath.Dir(path)]
 			if !known {
 				dir, _ = filepath.EvalSymlinks(filepath.Dir(path)) // a missing one is ""

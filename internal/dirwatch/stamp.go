@@ -55,7 +55,7 @@ func GitIsWriting(path string) bool {
 		if info, err := os.Stat(filepath.Join(gitDir, "index.lock")); err == nil {
 			return time.Since(info.ModTime()) < staleLock
 		}
-		if _, err := os.Stat(gitDir); err == nil || dir == "/" {
+		if _, err := os.Stat(gitDir); err == nil || dir == filepath.Dir(dir) {
 			return false
 		}
 	}

@@ -38,7 +38,7 @@ var platforms = map[string][]platform{
 }[runtime.GOARCH]
 
 // modules are built into each image, so that nothing of GRUB's has to be on the root filesystem.
-var modules = []string{"part_gpt", "ext2", "search", "normal", "configfile", "linux", "gzio", "test", "echo", "loadenv", "syslinuxcfg", "serial", "terminal", "ls", "cat", "reboot", "halt"}
+var modules = []string{"part_gpt", "ext2", "search", "normal", "configfile", "linux", "gzio", "test", "true", "echo", "loadenv", "syslinuxcfg", "serial", "terminal", "ls", "cat", "reboot", "halt"}
 
 func (p platform) dir() string { return filepath.Join("/usr/lib/grub", p.name) }
 

@@ -101,6 +101,10 @@ func replaceLine(text, line string, picks func(fields []string) bool) string {
 
 // SetRootFilesystem fills in fstab.
 func (s *System) SetRootFilesystem(uuid string) {
+	// systemd would try to mount the EFI partition on /efi, which a deployment does not have.
+	if s.has("/lib/systemd/systemd") && !s.has("/efi") {
+		s.add("/etc/systemd/system/efi.automount", files.Entry{Kind: files.Symlink, Target: "/dev/null"})
+	}
 	s.write("/etc/fstab", 0o644, replaceLine(s.read("/etc/fstab"), "UUID="+uuid+" / ext4 defaults 0 1", func(fields []string) bool { return fields[1] == "/" }))
 }
 

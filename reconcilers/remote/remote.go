@@ -20,7 +20,7 @@ import (
 // Reconciler writes remotes into the sysroot, where `ostree` can use them too.
 var Reconciler = reconcilers.Reconciler{Declare: declare, Steps: map[reconcilers.Stage]reconcilers.Step{
 	reconcilers.Prepare: configure,
-	reconcilers.Settle:  prune,
+	reconcilers.Settle:  settle,
 }}
 
 func declare(_ context.Context, d *reconcilers.Desired) {
@@ -101,6 +101,14 @@ func configure(ctx context.Context, p *reconcilers.Pass) {
 		}
 		p.Do(ctx, task)
 	}
+}
+
+// settle looks at the remotes again after a switch: the new tree may define one of them too.
+func settle(ctx context.Context, p *reconcilers.Pass) {
+	if p.Apply && p.Menu != nil {
+		configure(ctx, p)
+	}
+	prune(ctx, p)
 }
 
 func prune(ctx context.Context, p *reconcilers.Pass) {
