@@ -10,7 +10,7 @@ if [ "$(uname -m)" = x86_64 ]; then
 	packages="$packages grub-pc-bin grub-efi-amd64-bin"
 fi
 if [ "${1:-}" = boot ]; then
-	packages="$packages mmdebstrap qemu-system-x86 ovmf"
+	packages="$packages mmdebstrap qemu-system-x86 ovmf time"
 fi
 
 if ! command -v dpkg-query >/dev/null; then
