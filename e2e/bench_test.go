@@ -89,7 +89,9 @@ func TestBenchAgainstOSTree(t *testing.T) {
 	source := func(spec string) { m.declare("Deployment", "os", "{stateroot: edge, source: "+spec+"}") }
 	ours := func() sample { return m.measure(pass("apply")) }
 	commit := []string{"ostree", "commit", "--repo=theirs/ostree/repo", "-b", "os", "os"}
-	deploy := func(ref string) []string { return []string{"ostree", "admin", "deploy", "--sysroot=theirs", "--os=edge", ref} }
+	deploy := func(ref string) []string {
+		return []string{"ostree", "admin", "deploy", "--sysroot=theirs", "--os=edge", ref}
+	}
 
 	source("{directory: ../os}")
 	compare("import a folder and deploy it", rounds,
@@ -98,7 +100,11 @@ func TestBenchAgainstOSTree(t *testing.T) {
 	compare("nothing changed, folder source", rounds, func() sample { return m.measure(append(commit, "--skip-if-unchanged")) }, ours)
 	emptyOld()
 
-	stored := func(dir string) { m.sh(`mv $1/ostree/repo repo`, dir); fresh(dir); m.sh(`rm -r $1/ostree/repo; mv repo $1/ostree/repo; rm -rf $1/ostree/repo/refs/heads/ostree`, dir) }
+	stored := func(dir string) {
+		m.sh(`mv $1/ostree/repo repo`, dir)
+		fresh(dir)
+		m.sh(`rm -r $1/ostree/repo; mv repo $1/ostree/repo; rm -rf $1/ostree/repo/refs/heads/ostree`, dir)
+	}
 	m.sh(`ostree refs --repo=sr/ostree/repo --create=os reconcile/sources/os`)
 	source("{ref: os}")
 	compare("deploy a stored commit", rounds,

@@ -64,7 +64,9 @@ func isOurEntry(name string) bool {
 	return strings.HasPrefix(name, "ostree-") && strings.HasSuffix(name, ".conf")
 }
 
-func (s *Sysroot) loaderDir(version int) string { return s.path(fmt.Sprintf("boot/loader.%d", version)) }
+func (s *Sysroot) loaderDir(version int) string {
+	return s.path(fmt.Sprintf("boot/loader.%d", version))
+}
 
 func (s *Sysroot) readState() (st state, err error) {
 	if st.bootVersion, err = readVersionLink(s.path("boot/loader")); err != nil {

@@ -1,0 +1,27 @@
+package template
+
+import (
+	"slices"
+	"strings"
+	"testing"
+)
+
+func TestUndefinedNames(t *testing.T) {
+	text, undefined, err := Expand([]byte("<[A]> <[B2]>\n\n<[C]>"), map[string]string{"A": "x\ny"})
+	if want := []Undefined{{"C", 3, true}, {"B2", 1, false}}; err != nil || string(text) != "x\ny <[B2]>\n\n<[C]>" || !slices.Equal(undefined, want) {
+		t.Errorf("got %q, %v, %v", text, undefined, err)
+	}
+}
+
+func FuzzExpand(f *testing.F) {
+	f.Add("a <[A]> <[<[A]>]> <[B]>", "& | \\1 <[A]>\n")
+	f.Fuzz(func(t *testing.T, text, value string) {
+		want := strings.ReplaceAll(text, "<[A]>", value)
+		if IsBinary([]byte(text)) {
+			want = text
+		}
+		if got, _, err := Expand([]byte(text), map[string]string{"A": value}); string(got) != want && len(want) <= maxSize {
+			t.Fatalf("got %q, not %q: %v", got, want, err)
+		}
+	})
+}
