@@ -2,6 +2,8 @@ PREFIX ?= /usr/local
 DESTDIR ?=
 VERSION ?= $(shell git describe --tags --match 'v*' 2>/dev/null | sed 's/^v//' | grep . || echo 0.1.0)
 SYSROOT ?= .build/quickstart
+# The property tests draw the same cases on every run, unless they are given another seed.
+export RAPID_SEED ?= 1
 
 BINARY := .build/reconcile
 BUILD := CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)'

@@ -46,6 +46,9 @@ for package in $absent; do
 		# Compile the policy, as the package would on installation.
 		tools=$cache/policycoreutils root=$cache/partial/files
 		echo "compiler-directory = $tools/usr/libexec/selinux/hll" >"$root/etc/selinux/semanage.conf"
+		for step in setfiles sefcontext_compile; do
+			printf '[%s]\npath = /bin/true\nargs = $@\n[end]\n' $step >>"$root/etc/selinux/semanage.conf"
+		done
 		# shellcheck disable=SC2046
 		"$tools/usr/sbin/semodule" -N -p "$root" -s default -i $(sed "s|.*|$root/usr/share/selinux/default/&.pp.bz2|" "$root/usr/share/selinux/default/.modules")
 	fi

@@ -19,9 +19,9 @@ import (
 	"reconcile/internal/inode"
 )
 
-// The properties are seeded, so that a run can be repeated. -rapid.seed and -rapid.checks try more.
+// Each case runs several programs, so there are fewer than usual. -rapid.checks tries more.
 func init() {
-	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "60", "rapid.nofailfile": "true"} {
+	for name, value := range map[string]string{"rapid.checks": "60", "rapid.nofailfile": "true"} {
 		if err := flag.Set(name, value); err != nil {
 			panic(err)
 		}

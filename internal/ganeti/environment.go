@@ -157,7 +157,7 @@ func (e Environment) Parameters() (p Parameters, err error) {
 	}
 	for word := range strings.FieldsSeq(e["OSP_DNS"]) {
 		address, parseErr := netip.ParseAddr(word)
-		if p.DNS = append(p.DNS, address); parseErr != nil {
+		if p.DNS = append(p.DNS, address); parseErr != nil || address.Zone() != "" {
 			err = errors.Join(err, fmt.Errorf("the parameter dns holds %q, which is no IP address", word))
 		}
 	}
