@@ -89,10 +89,10 @@ func (x *exporter) file(source, as string) v1.Path {
 	if x.Dir == "" {
 		return v1.Path(source)
 	}
-	real, err := filepath.EvalSymlinks(source)
+	resolved, err := filepath.EvalSymlinks(source)
 	dest := filepath.Join(x.Dir, as)
 	if err = errors.Join(err, os.MkdirAll(filepath.Dir(dest), 0o700)); err == nil {
-		err = filetree.Copy(real, dest)
+		err = filetree.Copy(resolved, dest)
 	}
 	x.check(err)
 	return v1.Path(as)

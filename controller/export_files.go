@@ -37,7 +37,7 @@ func (x *exporter) exportFiles(d *sysroot.Deployment) {
 		x.check(err)
 		for _, c := range changes {
 			isUnshared := slices.ContainsFunc(unshared, func(glob string) bool { matches, _ := path.Match(glob, c.Path); return matches })
-			if _, declared := replaced[c.Path]; !isUnshared && !(declared && c.OnlyOwner) {
+			if _, declared := replaced[c.Path]; !isUnshared && (!declared || !c.OnlyOwner) {
 				replaced[c.Path] = true
 			}
 		}

@@ -52,8 +52,8 @@ func (i Image) Write(ctx context.Context) (*Report, error) {
 	if _, err := qemuImg.Find(); err != nil && i.QCOW2 {
 		return nil, err
 	}
-	if real, err := filepath.EvalSymlinks(i.Output); err == nil {
-		i.Output = real
+	if resolved, err := filepath.EvalSymlinks(i.Output); err == nil {
+		i.Output = resolved
 	}
 	create := func(content disk.Content, work string) (disk.Disk, error) {
 		file := disk.Disk{Path: filepath.Join(work, "disk.raw"), Size: cmp.Or(i.Size/512*512, content.RoomySize())}
@@ -205,7 +205,7 @@ func eachGuest(root string, personalise func(*sysroot.Sysroot, *sysroot.Deployme
 	defer s.Close()
 	store, err := records.Open(root)
 	for _, d := range s.Deployments {
-		if real, _ := filepath.EvalSymlinks(d.Root); !rootpath.Under(real, root) {
+		if resolved, _ := filepath.EvalSymlinks(d.Root); !rootpath.Under(resolved, root) {
 			return fmt.Errorf("the deployment %s is missing, or lies outside the disk", d)
 		}
 		ledger, ledgerErr := files.OpenLedger(store.EtcLedger(d.ID()))

@@ -204,6 +204,10 @@ func shutDown(dir string, flushLog bool) error {
 		return err
 	}
 	defer unix.Close(fd)
+	const loopDevices = 7
+	if st := (unix.Stat_t{}); unix.Fstat(fd, &st) != nil || unix.Major(st.Dev) != loopDevices {
+		return fmt.Errorf("%s is not on a loop device", dir)
+	}
 	return unix.IoctlSetPointerInt(fd, ioctlShutdown, map[bool]int{true: 1, false: 2}[flushLog])
 }
 

@@ -61,7 +61,7 @@ func trace(cmd *exec.Cmd, decide func(change string) verdict) (int, error) {
 		var status unix.WaitStatus
 		thread, err := unix.Wait4(-leader, &status, unix.WALL, nil)
 		switch {
-		case err == unix.EINTR: //nolint:errorlint // a bare errno
+		case err == unix.EINTR:
 			continue
 		case err != nil:
 			return 0, err

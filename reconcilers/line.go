@@ -107,7 +107,7 @@ func (p *Pass) LinesOf(stateroot string) []*Line {
 }
 
 // IsDefault reports whether the machine is to boot the Line.
-func (p *Pass) IsDefault(l *Line) bool { return l.Deployment.IsDefault(len(p.Lines)) }
+func (p *Pass) IsDefault(l *Line) bool { return l.IsDefault(len(p.Lines)) }
 
 // VarOf returns the folder that is the Line's /var, or will be after the switch.
 func (p *Pass) VarOf(l *Line) string {

@@ -21,17 +21,17 @@ type finder struct {
 }
 
 type found struct {
-	real   string
-	named  bool // given on the command line
-	parsed *parsed
+	resolved string
+	named    bool // given on the command line
+	parsed   *parsed
 }
 
 func realPath(path string) string {
 	if abs, err := filepath.Abs(path); err == nil {
 		path = abs
 	}
-	if real, err := filepath.EvalSymlinks(path); err == nil {
-		return real
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		return resolved
 	}
 	return path
 }
@@ -44,7 +44,7 @@ func find(paths []string) []*parsed {
 		f.found = nil
 		f.search(paths)
 		claimed := f.content
-		f.found = slices.DeleteFunc(f.found, func(file found) bool { return !file.named && f.isContent(file.real) })
+		f.found = slices.DeleteFunc(f.found, func(file found) bool { return !file.named && f.isContent(file.resolved) })
 		f.content = map[string]bool{}
 		for _, file := range f.found {
 			f.claim(file)
@@ -66,15 +66,15 @@ func isBelow(path, dir string) bool {
 
 func (f *finder) claim(file found) {
 	for _, path := range file.parsed.paths {
-		if real := realPath(string(path)); path != "" && !isBelow(file.real, real) {
-			f.content[real] = true
+		if resolved := realPath(string(path)); path != "" && !isBelow(file.resolved, resolved) {
+			f.content[resolved] = true
 		}
 	}
 }
 
-func (f *finder) isContent(real string) bool {
-	for ; !f.content[real]; real = filepath.Dir(real) {
-		if real == filepath.Dir(real) {
+func (f *finder) isContent(resolved string) bool {
+	for ; !f.content[resolved]; resolved = filepath.Dir(resolved) {
+		if resolved == filepath.Dir(resolved) {
 			return false
 		}
 	}
@@ -87,11 +87,11 @@ func (f *finder) search(paths []string) {
 	for level, named := paths, true; len(level) > 0; named = false {
 		var folders []string
 		for _, path := range level {
-			real := realPath(path)
-			if visited[real] || !named && f.isContent(real) || documents > MaxDocuments {
+			resolved := realPath(path)
+			if visited[resolved] || !named && f.isContent(resolved) || documents > MaxDocuments {
 				continue
 			}
-			visited[real] = true
+			visited[resolved] = true
 			switch info, err := os.Stat(path); {
 			case err == nil && info.IsDir():
 				folders = append(folders, path)
@@ -100,7 +100,7 @@ func (f *finder) search(paths []string) {
 					f.cache[path] = parseFile(path)
 				}
 				documents += f.cache[path].documents
-				f.found = append(f.found, found{real, named, f.cache[path]})
+				f.found = append(f.found, found{resolved, named, f.cache[path]})
 				f.claim(f.found[len(f.found)-1])
 			}
 		}
@@ -122,7 +122,7 @@ func (f *finder) list(folder string) []string {
 	entries, err := os.ReadDir(folder)
 	if pathErr := new(fs.PathError); errors.As(err, &pathErr) {
 		failure := &Error{Position: v1.Position{File: folder}, Message: folder + ": " + pathErr.Err.Error()}
-		f.found = append(f.found, found{real: realPath(folder), parsed: &parsed{errors: []*Error{failure}}})
+		f.found = append(f.found, found{resolved: realPath(folder), parsed: &parsed{errors: []*Error{failure}}})
 	}
 	var paths []string
 	for _, entry := range entries {

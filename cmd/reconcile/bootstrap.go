@@ -139,7 +139,7 @@ func (f *bootstrapFlags) printScripts(args []string) error {
 
 func (f *bootstrapFlags) target(dir string) (suite.Target, error) {
 	dir, err := filepath.Abs(dir)
-	if real, _ := filepath.EvalSymlinks(dir); real == "/" {
+	if resolved, _ := filepath.EvalSymlinks(dir); resolved == "/" {
 		err = errors.New("the target cannot be this machine's own root")
 	}
 	return suite.Target{Dir: dir, Log: os.Stderr, Verbose: f.verbose}, err

@@ -99,8 +99,8 @@ func (f *sysrootFlag) resolve() (string, error) {
 		return "", usagef("this machine has not booted an OSTree deployment, so say which folder to work on with --sysroot DIR")
 	}
 	path, err := filepath.Abs(f.path)
-	if real, linkErr := filepath.EvalSymlinks(path); linkErr == nil {
-		path = real
+	if resolved, linkErr := filepath.EvalSymlinks(path); linkErr == nil {
+		path = resolved
 	}
 	if info, statErr := os.Stat(path); statErr == nil && !info.IsDir() {
 		return "", fmt.Errorf("the sysroot %s is not a folder", f.path)

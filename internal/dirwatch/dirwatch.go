@@ -154,23 +154,23 @@ func absolute(path string) string {
 // Walk visits the real path of root and of all below it, a folder before what it holds. It follows
 // root if that is a symlink, and symlinks to manifests.
 func Walk(root string, skip []string, visit func(path string, isDir, isLinked bool)) {
-	real, err := filepath.EvalSymlinks(absolute(root))
+	resolved, err := filepath.EvalSymlinks(absolute(root))
 	if err != nil {
 		return
 	}
 	skipped := map[string]bool{}
 	for _, dir := range skip {
-		if real, err := filepath.EvalSymlinks(absolute(dir)); err == nil {
-			skipped[real] = true
+		if resolved, err := filepath.EvalSymlinks(absolute(dir)); err == nil {
+			skipped[resolved] = true
 		}
 	}
-	_ = filepath.WalkDir(real, func(path string, entry fs.DirEntry, err error) error { // what cannot be read, the loader reports
+	_ = filepath.WalkDir(resolved, func(path string, entry fs.DirEntry, err error) error { // what cannot be read, the loader reports
 		switch {
 		case err != nil:
 		case entry.IsDir() && (skipped[path] || isIgnored(entry.Name())):
 			return filepath.SkipDir
 		case !isIgnored(entry.Name()):
-			visit(path, entry.IsDir(), path == real)
+			visit(path, entry.IsDir(), path == resolved)
 			if extension := filepath.Ext(path); entry.Type()&os.ModeSymlink != 0 && (extension == ".yaml" || extension == ".yml") {
 				if target, err := filepath.EvalSymlinks(path); err == nil {
 					visit(target, false, true)

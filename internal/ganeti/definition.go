@@ -73,7 +73,7 @@ func variableOf(parameter string) string {
 
 // Install writes the definition with this program and copies of the variants, in place of an earlier one.
 func (d Definition) Install(variants []Variant, parameters map[string]string) (err error) {
-	if names, _ := filetree.Names(string(d)); len(names) > 0 && !(slices.Contains(names, "reconcile") && slices.Contains(names, "ganeti_api_version")) {
+	if names, _ := filetree.Names(string(d)); len(names) > 0 && (!slices.Contains(names, "reconcile") || !slices.Contains(names, "ganeti_api_version")) {
 		return fmt.Errorf("%s holds something other than a definition that reconcile has written; choose an empty folder", d)
 	}
 	if err := os.MkdirAll(filepath.Dir(string(d)), 0o755); err != nil {
@@ -157,11 +157,11 @@ func bringIn(source, dest, relative string) error {
 		if target, err := os.Readlink(filepath.Join(dest, walked)); err != nil || filepath.IsLocal(target) {
 			continue
 		}
-		real, err := filepath.EvalSymlinks(filepath.Join(source, walked))
+		resolved, err := filepath.EvalSymlinks(filepath.Join(source, walked))
 		if err != nil {
 			return err
 		}
-		if err := filetree.Replace(real, filepath.Join(dest, walked), false); err != nil {
+		if err := filetree.Replace(resolved, filepath.Join(dest, walked), false); err != nil {
 			return err
 		}
 	}

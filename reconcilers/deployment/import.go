@@ -23,8 +23,8 @@ import (
 )
 
 func (w work) importDirectory(ctx context.Context, dir string) error {
-	if real, err := filepath.EvalSymlinks(dir); err == nil {
-		if real, err = filepath.Abs(real); err == nil && rootpath.Under(w.pass.Sysroot.Path, real) {
+	if resolved, err := filepath.EvalSymlinks(dir); err == nil {
+		if resolved, err = filepath.Abs(resolved); err == nil && rootpath.Under(w.pass.Sysroot.Path, resolved) {
 			return fmt.Errorf("%s: the sysroot lies inside the source %s; put it elsewhere", w.At("spec.source.directory"), dir)
 		}
 	}

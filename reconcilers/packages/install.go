@@ -36,7 +36,7 @@ func describe(p *reconcilers.Pass, line *reconcilers.Line) (actions []reconciler
 	}
 	old, still := rpm.Newest(before), rpm.Newest(slices.Concat(line.Packages.Layered, line.Packages.Inactive))
 	for _, file := range line.Packages.Install {
-		action := reconcilers.Action{Resource: file.By, Verb: reconcilers.Lay, Target: "package " + file.Package.String()}
+		action := reconcilers.Action{Resource: file.By, Verb: reconcilers.Lay, Target: "package " + file.String()}
 		if previous, had := old[file.Slot()]; had && previous != file.Package {
 			action.Reason = "it replaces " + previous.EVR()
 		} else if had {

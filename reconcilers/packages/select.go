@@ -115,7 +115,7 @@ func choose(ctx context.Context, p *reconcilers.Pass) {
 		if len(wanted) == 0 {
 			continue
 		}
-		if err := split(ctx, p, line, wanted); err != nil {
+		if err := split(ctx, line, wanted); err != nil {
 			p.Stop(line, wanted[0].By, err)
 		}
 		for _, file := range wanted {
@@ -127,8 +127,8 @@ func choose(ctx context.Context, p *reconcilers.Pass) {
 }
 
 // split sorts the packages into those to layer and those that the base has already.
-func split(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line, wanted []reconcilers.DeclaredRPM) error {
-	isInactive, err := inactiveTest(ctx, p, line, digest(wanted))
+func split(ctx context.Context, line *reconcilers.Line, wanted []reconcilers.DeclaredRPM) error {
+	isInactive, err := inactiveTest(ctx, line, digest(wanted))
 	if err != nil {
 		return err
 	}
@@ -146,7 +146,7 @@ func split(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line, wan
 }
 
 // inactiveTest asks rpm about the base only if no generation has had the same question answered.
-func inactiveTest(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line, request object.Checksum) (func(rpm.Package) bool, error) {
+func inactiveTest(ctx context.Context, line *reconcilers.Line, request object.Checksum) (func(rpm.Package) bool, error) {
 	for _, d := range line.Generations {
 		if origin := reconcilers.OriginOf(d); origin.Base == line.Base.Sum && origin.Packages.Requested == request {
 			return func(wanted rpm.Package) bool { return slices.Contains(origin.Packages.Inactive, wanted) }, nil
