@@ -68,10 +68,7 @@ func Fsck(ctx context.Context, root string, repair bool, desired *reconcilers.De
 }
 
 func examine(ctx context.Context, s *sysroot.Sysroot) (*Findings, repo.Damage, error) {
-	var commits []object.Checksum
-	for _, d := range s.All() {
-		commits = append(commits, d.Commit)
-	}
+	commits := s.Commits()
 	damage, err := s.Repo.Check(ctx, commits)
 	byPlace := map[string]string{}
 	for commit, ids := range damage.Lacking {

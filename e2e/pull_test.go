@@ -119,7 +119,7 @@ func TestPullThroughFaults(t *testing.T) {
 		name, message string
 		answer        http.HandlerFunc
 	}{
-		{"5xx", "http.StatusServiceUnavailable Service Unavailable", func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(503) }},
+		{"5xx", "503 Service Unavailable", func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusServiceUnavailable) }},
 		{"cut", "transfer was cut", cutAfter(v.files, 40, false)},
 		{"stall", "sent nothing for 1s", cutAfter(v.files, 40, true)},
 		{"silence", "sent nothing for 1s|timeout", func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }},

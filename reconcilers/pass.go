@@ -9,6 +9,7 @@ import (
 	v1 "reconcile/api/v1"
 	"reconcile/internal/accounts"
 	"reconcile/internal/kernel"
+	"reconcile/internal/object"
 	"reconcile/internal/records"
 	"reconcile/internal/repo"
 	"reconcile/internal/sysroot"
@@ -51,8 +52,10 @@ type Pass struct {
 	Stale bool
 
 	began       bool
-	untidy      bool // deployments or objects may have to be removed
-	unsafe      bool // a switch may not be on disk, so nothing may be removed
+	untidy      bool              // deployments or objects may have to be removed
+	unsafe      bool              // a switch may not be on disk, so nothing may be removed
+	mustPrune   bool              // objects may have been stored that nothing needs
+	wasNeeded   []object.Checksum // the commits that were needed before the first write
 	transaction *repo.Transaction
 	preview     *repo.Preview
 	closers     []func()
@@ -135,6 +138,7 @@ func (p *Pass) begin(ctx context.Context) error {
 	if err := p.Records.Begin(); err != nil {
 		return err
 	}
+	p.wasNeeded, _ = p.neededCommits() // a damaged ref is reported when it would matter, by prune
 	p.began, p.preview = true, repo.NewPreview(p.Sysroot.Repo)
 	return nil
 }

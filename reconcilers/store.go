@@ -46,7 +46,7 @@ func (p *Pass) Transaction(ctx context.Context) (*repo.Transaction, error) {
 	if err != nil {
 		return nil, err
 	}
-	p.transaction, p.untidy = t, true
+	p.transaction, p.untidy, p.mustPrune = t, true, true
 	return t, errors.Join(t.Salvage(ctx), p.Sysroot.Repo.RemoveAbandoned())
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 
 	v1 "reconcile/api/v1"
@@ -37,7 +38,7 @@ func (p *Pass) Recover(ctx context.Context) bool {
 		Resource: SysrootID,
 		Actions:  []Action{{Verb: Clean, Target: "leftovers", Reason: "an earlier pass was interrupted"}},
 		Run: func() error {
-			p.untidy = true
+			p.untidy, p.mustPrune = true, true
 			return errors.Join(p.Records.Sweep(), p.cleanUp())
 		},
 	})
@@ -104,7 +105,7 @@ func (p *Pass) Finish(ctx context.Context) {
 		// After a Ctrl-C the quick part is still done, and the pruning is left to the next pass.
 		err = errors.Join(err, p.Sysroot.Repo.RemoveAbandoned(), p.cleanUp())
 		if err == nil && ctx.Err() == nil {
-			err = p.Sysroot.Prune(ctx)
+			err = p.prune(ctx)
 		}
 	}
 	if p.began && !p.unsafe && err == nil && ctx.Err() == nil {
@@ -113,6 +114,22 @@ func (p *Pass) Finish(ctx context.Context) {
 	if err != nil {
 		p.Fail(SysrootID, fmt.Errorf("clean up: %w", err))
 	}
+}
+
+// neededCommits returns the commits that a deployment or a ref has.
+func (p *Pass) neededCommits() ([]object.Checksum, error) {
+	refs, err := p.Sysroot.Repo.Refs()
+	return slices.AppendSeq(p.Sysroot.Commits(), maps.Values(refs)), err
+}
+
+// prune reads the whole repository, so it does nothing if no object can have lost its use.
+func (p *Pass) prune(ctx context.Context) error {
+	needed, err := p.neededCommits()
+	isDropped := func(commit object.Checksum) bool { return !slices.Contains(needed, commit) }
+	if err != nil || !p.mustPrune && !slices.ContainsFunc(p.wasNeeded, isDropped) {
+		return err
+	}
+	return p.Sysroot.Repo.Prune(ctx, needed)
 }
 
 // cleanUp removes what the boot menu does not need.

@@ -4,6 +4,7 @@
 package etcmerge
 
 import (
+	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -15,6 +16,7 @@ import (
 	"reconcile/internal/filetree"
 	"reconcile/internal/inode"
 	"reconcile/internal/object"
+	"reconcile/internal/parallel"
 )
 
 // Change is a path at which a deployment's /etc differs from its /usr/etc.
@@ -26,13 +28,9 @@ type Change struct {
 
 // Changes lists the local changes of the deployment at root, parents first. A removed folder is one
 // change; of an added one, everything inside is listed too. Times and SELinux labels do not count.
-func Changes(root string) ([]Change, error) {
-	var changes []Change
-	err := compare(root, "/etc", true, &changes)
-	return changes, err
-}
+func Changes(root string) ([]Change, error) { return compare(parallel.NewPool(), root, "/etc", true) }
 
-func compare(root, path string, mayHaveDefault bool, changes *[]Change) error {
+func compare(pool *parallel.Pool, root, path string, mayHaveDefault bool) (changes []Change, err error) {
 	localPath, defaultPath := filepath.Join(root, path), filepath.Join(root, "usr", path)
 	local, err := inode.Read(localPath)
 	var original inode.Info
@@ -40,21 +38,21 @@ func compare(root, path string, mayHaveDefault bool, changes *[]Change) error {
 		original, err = inode.Read(defaultPath)
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
 	same := local.Mode == original.Mode && local.Target == original.Target && local.Xattrs.Own().Equal(original.Xattrs.Own())
 	if same && local.Mode.IsRegular() {
 		if same = local.Size == original.Size; same && local.Size > 0 {
 			if same, err = filetree.SameContent(localPath, defaultPath); err != nil {
-				return err
+				return nil, err
 			}
 		}
 	}
 	if !same || !local.SameAccess(original.Meta) {
-		*changes = append(*changes, Change{path, local, same})
+		changes = []Change{{path, local, same}}
 	}
 	if !local.Mode.IsDir() {
-		return nil
+		return changes, nil
 	}
 	names, err := filetree.Names(localPath)
 	if original.Mode.IsDir() && err == nil {
@@ -62,12 +60,14 @@ func compare(root, path string, mayHaveDefault bool, changes *[]Change) error {
 		defaults, err = filetree.Names(defaultPath)
 		names = slices.Compact(slices.Sorted(slices.Values(append(names, defaults...))))
 	}
-	for _, name := range names {
-		if err == nil && name != durable.TempName {
-			err = compare(root, path+"/"+name, original.Mode.IsDir(), changes)
-		}
+	if err != nil {
+		return nil, err
 	}
-	return err
+	names = slices.DeleteFunc(names, func(name string) bool { return name == durable.TempName })
+	below, err := parallel.Map(context.Background(), pool, names, func(name string) ([]Change, error) {
+		return compare(pool, root, path+"/"+name, original.Mode.IsDir())
+	})
+	return append(changes, slices.Concat(below...)...), err
 }
 
 // Snapshot holds a fingerprint of each local change, by path.

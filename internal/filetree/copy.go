@@ -66,10 +66,11 @@ func CopyEntry(from, to string, info inode.Info) error {
 }
 
 func copyFile(from, to string, info inode.Info) error {
-	source, err := OpenRegular(from)
+	fd, err := OpenRegular(from)
 	if err != nil {
 		return err
 	}
+	source := os.NewFile(uintptr(fd), from) // between two of these, the kernel does the copying
 	defer source.Close()
 	dest, err := os.OpenFile(to, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 	if err != nil {
@@ -82,8 +83,8 @@ func copyFile(from, to string, info inode.Info) error {
 }
 
 // OpenRegular opens a file for reading. It fails rather than follow a symlink or wait on a FIFO.
-func OpenRegular(path string) (*os.File, error) {
-	return os.OpenFile(path, os.O_RDONLY|unix.O_NOFOLLOW|unix.O_NONBLOCK, 0)
+func OpenRegular(path string) (inode.FD, error) {
+	return inode.Open(inode.WorkingDir, path, unix.O_RDONLY|unix.O_NONBLOCK, 0)
 }
 
 // SetMeta gives the folder at path exactly the owner, mode and attributes of meta.

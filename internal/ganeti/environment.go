@@ -84,7 +84,7 @@ func (i Instance) Address() string {
 	return ""
 }
 
-var hostName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}$`)
+var hostName = regexp.MustCompile(`^\w[\w.-]*$`)
 
 // Instance reads the instance's name, NICs and parameters.
 func (e Environment) Instance() (Instance, error) {
@@ -93,7 +93,7 @@ func (e Environment) Instance() (Instance, error) {
 	instance.Parameters, err = e.Parameters()
 	if instance.Name == "" {
 		return instance, errUnset("INSTANCE_NAME")
-	} else if !hostName.MatchString(instance.Name) {
+	} else if !hostName.MatchString(instance.Name) || len(instance.Name) > 253 {
 		return instance, fmt.Errorf("INSTANCE_NAME is %q, which is no host name", instance.Name)
 	}
 	count, _ := strconv.Atoi(e["NIC_COUNT"]) // unset means none

@@ -57,3 +57,15 @@ func Each[T any](ctx context.Context, p *Pool, items []T, work func(T) error) er
 	}
 	return nil
 }
+
+// Map is Each for work that has a result. The results are in the order of the items.
+func Map[T, R any](ctx context.Context, p *Pool, items []T, work func(T) (R, error)) ([]R, error) {
+	results, indexes := make([]R, len(items)), make([]int, len(items))
+	for i := range indexes {
+		indexes[i] = i
+	}
+	return results, Each(ctx, p, indexes, func(i int) (err error) {
+		results[i], err = work(items[i])
+		return err
+	})
+}

@@ -1,7 +1,6 @@
 package sysroot
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -65,13 +64,12 @@ func (s *Sysroot) All() []*Deployment {
 	return append([]*Deployment{s.Staged}, s.Deployments...)
 }
 
-// Prune deletes the objects that neither a deployment nor a ref needs.
-func (s *Sysroot) Prune(ctx context.Context) error {
-	var commits []object.Checksum
+// Commits returns the commits of All.
+func (s *Sysroot) Commits() (commits []object.Checksum) {
 	for _, d := range s.All() {
 		commits = append(commits, d.Commit)
 	}
-	return s.Repo.Prune(ctx, commits)
+	return commits
 }
 
 // removeInactiveMenu removes the half of /boot and of the links that is not in use.

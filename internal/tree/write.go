@@ -105,18 +105,17 @@ func (n *Node) writeDir(ctx context.Context, pool *parallel.Pool, store object.S
 		return dir, nil
 	}
 	var listing object.DirTree
-	var subfolders []int
+	var subfolders []string
 	for _, name := range slices.Sorted(maps.Keys(entries)) {
 		if child := entries[name]; child.IsDir() {
-			subfolders = append(subfolders, len(listing.Dirs))
-			listing.Dirs = append(listing.Dirs, object.DirEntry{Name: name})
+			subfolders = append(subfolders, name)
 		} else {
 			listing.Files = append(listing.Files, object.FileEntry{Name: name, Sum: child.sum})
 		}
 	}
-	err = parallel.Each(ctx, pool, subfolders, func(i int) (err error) {
-		listing.Dirs[i].Dir, err = entries[listing.Dirs[i].Name].writeDir(ctx, pool, store)
-		return err
+	listing.Dirs, err = parallel.Map(ctx, pool, subfolders, func(name string) (object.DirEntry, error) {
+		sub, err := entries[name].writeDir(ctx, pool, store)
+		return object.DirEntry{Name: name, Dir: sub}, err
 	})
 	if err == nil {
 		dir.Tree, err = store.WriteMetadata(object.KindDirTree, listing.Encode())

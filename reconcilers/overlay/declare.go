@@ -96,10 +96,7 @@ func (r *reader) readInline(field string, f v1.File) (err error) {
 	case f.Symlink != "":
 		e.Kind, e.Target = files.Symlink, f.Symlink
 	case f.Source != "":
-		var source string
-		if source, err = filepath.EvalSymlinks(r.desired.Input(f.Source)); err == nil {
-			e.Content, err = r.readFile(source)
-		}
+		e.Content, err = r.readSource(r.desired.Input(f.Source))
 	default:
 		start, isBlock := r.Positions[field+".content.text"]
 		if !isBlock {
@@ -147,7 +144,7 @@ func (r *reader) readEntry(source, target string, depth int) error {
 		e.Kind, e.Target = files.Symlink, info.Target
 	case inode.Regular:
 		e.Capability = info.Xattrs.Get(inode.Capability)
-		e.Content, err = r.readFile(source)
+		e.Content, err = r.readFile(source, info)
 	default:
 		r.desired.Note(r.ID(), fmt.Sprintf("%s is a %s, and is skipped", source, info.Mode.Noun()))
 		return nil
@@ -156,29 +153,39 @@ func (r *reader) readEntry(source, target string, depth int) error {
 	return err
 }
 
+// readSource is readFile for a path that may be a symlink.
+func (r *reader) readSource(source string) (files.Content, error) {
+	source, err := filepath.EvalSymlinks(source)
+	if err != nil {
+		return files.Content{}, err
+	}
+	info, err := inode.Read(source)
+	if err != nil {
+		return files.Content{}, err
+	}
+	return r.readFile(source, info)
+}
+
 // maxTemplateSize is the size up to which a file is held in memory, and so can be a template.
 const maxTemplateSize = 4 << 20
 
-func (r *reader) readFile(source string) (files.Content, error) {
+func (r *reader) readFile(source string, info inode.Info) (files.Content, error) {
+	if !info.Mode.IsRegular() {
+		return files.Content{}, fmt.Errorf("%s is not a file", source)
+	}
 	file, err := filetree.OpenRegular(source)
 	if err != nil {
 		return files.Content{}, err
 	}
 	defer file.Close()
-	info, err := file.Stat()
-	if err != nil {
-		return files.Content{}, err
-	} else if !info.Mode().IsRegular() {
-		return files.Content{}, fmt.Errorf("%s is not a file", source)
-	}
-	data := make([]byte, min(info.Size(), maxTemplateSize))
+	data := make([]byte, min(info.Size, maxTemplateSize))
 	if _, err := io.ReadFull(file, data); err != nil {
 		return files.Content{}, fmt.Errorf("%s: %w", source, err)
 	}
-	if info.Size() > maxTemplateSize && r.Spec.IsTemplate() && !template.IsBinary(data) {
+	if info.Size > maxTemplateSize && r.Spec.IsTemplate() && !template.IsBinary(data) {
 		r.desired.Note(r.ID(), fmt.Sprintf("%s is larger than %d MiB, and is copied as it is", source, maxTemplateSize>>20))
 	}
-	if info.Size() > maxTemplateSize || len(data) > 64<<10 && template.IsBinary(data) {
+	if info.Size > maxTemplateSize || len(data) > 64<<10 && template.IsBinary(data) {
 		return files.OnDisk(source)
 	}
 	return r.expand(data, func(line int) string { return fmt.Sprintf("%s:%d", source, line) }), nil
