@@ -30,7 +30,7 @@ test:
 
 # Boots real Debian systems under QEMU. The first run builds their tree, which takes some minutes.
 test-boot:
-	e2e/install-tools.sh boot
+	e2e/install-tools.sh all
 	go test -tags boot -count 1 -timeout 60m -v -run 'TestBoot$(ONLY)' ./e2e
 
 # Kills and fails an upgrade at every step that changes the disk; `make test` takes a sample.
@@ -40,11 +40,11 @@ test-crash:
 
 # The tests that have ostree as their judge, with Debian 13's ostree in place of this machine's.
 test-trixie:
-	e2e/install-tools.sh boot
+	e2e/install-tools.sh all
 	RECONCILE_OSTREE_SUITE=trixie go test -count 1 -timeout 30m ./e2e
 
 bench:
-	e2e/install-tools.sh boot
+	e2e/install-tools.sh all
 	go test -tags bench -count 1 -timeout 60m -v -run 'TestBench$(ONLY)' ./e2e
 
 FUZZTIME ?= 2m

@@ -4,12 +4,13 @@ package e2e
 
 import (
 	"fmt"
-	"net/http"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -100,10 +101,11 @@ func TestBenchAgainstOSTree(t *testing.T) {
 	compare("nothing changed, folder source", rounds, func() sample { return m.measure(append(commit, "--skip-if-unchanged")) }, ours)
 	emptyOld()
 
+	// The stateroot keeps its /var, which only we would seed otherwise.
 	stored := func(dir string) {
-		m.sh(`mv $1/ostree/repo repo`, dir)
+		m.sh(`mv $1/ostree/repo $1/ostree/deploy/edge/var .`, dir)
 		fresh(dir)
-		m.sh(`rm -r $1/ostree/repo; mv repo $1/ostree/repo; rm -rf $1/ostree/repo/refs/heads/ostree`, dir)
+		m.sh(`cd $1/ostree; rm -r repo deploy/edge/var; mv ../../repo .; mv ../../var deploy/edge; rm -r repo/refs/heads/ostree`, dir)
 	}
 	m.sh(`ostree refs --repo=sr/ostree/repo --create=os reconcile/sources/os`)
 	source("{ref: os}")
@@ -129,14 +131,31 @@ func TestBenchAgainstOSTree(t *testing.T) {
 		func() sample { return m.measure([]string{"ostree", "admin", "status", "--sysroot=theirs"}) }, ours)
 	m.undeclare("Overlay", "config")
 
-	server := serve(t, http.FileServer(http.Dir(m.path("server"))), nil)
-	m.declare("Remote", "vendor", fmt.Sprintf("{url: %q, verify: none}", server.URL))
+	url := m.nginx(t, "server")
+	m.declare("Remote", "vendor", fmt.Sprintf("{url: %q, verify: none}", url))
 	source("{remote: vendor, ref: os}")
-	compare("pull over loopback HTTP (ours deploys too)", 3, func() sample {
+	compare("pull over loopback HTTP and deploy", rounds, func() sample {
 		fresh("theirs")
-		m.run("ostree", "remote", "add", "--repo=theirs/ostree/repo", "--no-gpg-verify", "vendor", server.URL)
-		return m.measure([]string{"ostree", "pull", "--repo=theirs/ostree/repo", "vendor", "os"})
+		m.run("ostree", "remote", "add", "--repo=theirs/ostree/repo", "--no-gpg-verify", "vendor", url)
+		return m.measure([]string{"ostree", "pull", "--repo=theirs/ostree/repo", "vendor", "os"}, deploy("vendor:os"))
 	}, func() sample { fresh("sr"); return ours() })
+}
+
+// nginx serves a folder on loopback. It shares the processors with its client, so it must be frugal.
+func (m *machine) nginx(t *testing.T, dir string) (url string) {
+	need(t, "package:nginx")
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	m.check(err)
+	m.check(listener.Close())
+	m.write("nginx.conf", fmt.Sprintf(`daemon off; master_process off; pid nginx.pid; events {}
+		http { access_log off; log_not_found off; sendfile on; tcp_nopush on; keepalive_requests 1000000; server { listen %s; root %s; }
+		client_body_temp_path t; proxy_temp_path t; fastcgi_temp_path t; uwsgi_temp_path t; scgi_temp_path t; }`, listener.Addr(), dir))
+	cmd := m.command(filepath.Join(unpacked("nginx"), "usr/sbin/nginx"), "-p", m.dir, "-c", "nginx.conf", "-e", "stderr")
+	cmd.Stderr, cmd.SysProcAttr = os.Stderr, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
+	m.check(cmd.Start())
+	t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })
+	m.eventually("nginx listens", func() bool { return m.exists("nginx.pid") })
+	return "http://" + listener.Addr().String()
 }
 
 func (m *machine) thousandFiles() {

@@ -1,6 +1,7 @@
 #!/bin/sh
 # Installs the Debian packages that the tests need, if this is root on Debian. Otherwise it names the
-# missing ones, and the tests that need them are skipped. With "boot", it adds those for QEMU.
+# missing ones, and the tests that need them are skipped. With "all", it adds those for QEMU and
+# the benchmarks.
 set -eu
 
 packages="ostree git gnupg openssh-client dnf rpm createrepo-c busybox-static attr libcap2-bin xz-utils zstd bzip2
@@ -9,8 +10,11 @@ packages="ostree git gnupg openssh-client dnf rpm createrepo-c busybox-static at
 if [ "$(uname -m)" = x86_64 ]; then
 	packages="$packages grub-pc-bin grub-efi-amd64-bin"
 fi
-if [ "${1:-}" = boot ]; then
+# Some packages are wanted only for their files. Installing them would start services, or turn SELinux on.
+unpacked="docker-registry ganeti-3.0 policycoreutils selinux-policy-default"
+if [ "${1:-}" = all ]; then
 	packages="$packages mmdebstrap qemu-system-x86 ovmf time"
+	unpacked="$unpacked nginx"
 fi
 
 if ! command -v dpkg-query >/dev/null; then
@@ -26,9 +30,7 @@ if [ "$(id -u)" != 0 ]; then
 	exit 0
 fi
 
-# Some packages are wanted only for their files. Installing them would start services, or turn SELinux on.
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/reconcile/packages
-unpacked="docker-registry ganeti-3.0 policycoreutils selinux-policy-default"
 absent=
 for package in $unpacked; do
 	[ -d "$cache/$package" ] || absent="$absent $package"

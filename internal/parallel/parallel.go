@@ -9,14 +9,23 @@ import (
 )
 
 // Pool lends helpers to calls of Each, however deeply they nest.
-type Pool struct{ helpers chan struct{} }
+type Pool struct{ idle atomic.Int64 }
 
 // NewPool returns a pool for work that is mostly system calls. It has more helpers than there are
-// processors, because one that waits for the disk or for a nested call leaves its processor idle.
+// processors, because one that waits for the disk leaves its processor idle.
 func NewPool() *Pool { return NewPoolOf(min(2*runtime.GOMAXPROCS(0), 32)) }
 
-// NewPoolOf returns a pool in which at most n calls run at once.
-func NewPoolOf(n int) *Pool { return &Pool{helpers: make(chan struct{}, n-1)} }
+// NewPoolOf returns a pool that starts no helper while n calls are at work.
+func NewPoolOf(n int) *Pool {
+	p := &Pool{}
+	p.idle.Store(int64(n) - 1)
+	return p
+}
+
+func (p *Pool) borrow() bool {
+	idle := p.idle.Load()
+	return idle > 0 && p.idle.CompareAndSwap(idle, idle-1)
+}
 
 // Each calls work for every item, and returns the first error once all started calls have ended.
 // The caller works too, so nested calls cannot deadlock.
@@ -33,12 +42,8 @@ func Each[T any](ctx context.Context, p *Pool, items []T, work func(T) error) er
 			if i >= len(items) {
 				return
 			}
-			if i+1 < len(items) {
-				select {
-				case p.helpers <- struct{}{}:
-					helping.Go(func() { run(); <-p.helpers })
-				default:
-				}
+			if i+1 < len(items) && p.borrow() {
+				helping.Go(func() { run(); p.idle.Add(1) })
 			}
 			err := context.Cause(ctx)
 			if err == nil {
@@ -51,7 +56,10 @@ func Each[T any](ctx context.Context, p *Pool, items []T, work func(T) error) er
 		}
 	}
 	run()
+	// While the caller only waits, a helper deeper down may have its place.
+	p.idle.Add(1)
 	helping.Wait()
+	p.idle.Add(-1)
 	if err := failure.Load(); err != nil {
 		return *err
 	}
