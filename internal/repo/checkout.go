@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"reconcile/internal/filetree"
 	"reconcile/internal/inode"
 	"reconcile/internal/object"
 	"reconcile/internal/parallel"
@@ -34,6 +35,10 @@ func (r *Repo) Checkout(ctx context.Context, root object.Dir, path string, metho
 	if err := os.Mkdir(path, 0o700); err != nil {
 		return err
 	}
+	// The top is private until all is done, and hands no group or ACL down to what is made in it.
+	if err := filetree.SetMeta(path, inode.Meta{Mode: inode.Directory}.Unprivileged()); err != nil {
+		return err
+	}
 	c := checkout{repo: r, method: method, pool: parallel.NewPool()}
 	return c.fill(ctx, inode.WorkingDir, object.DirEntry{Name: path, Dir: root}, 0)
 }
@@ -50,7 +55,7 @@ func (c *checkout) fill(ctx context.Context, parent inode.FD, entry object.DirEn
 	if depth > object.MaxDepth {
 		return object.ErrTooDeep
 	}
-	listing, err := object.ReadDirTree(c.repo, entry.Tree)
+	listing, err := c.repo.listing(entry.Tree)
 	if err != nil {
 		return err
 	}

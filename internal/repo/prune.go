@@ -133,7 +133,7 @@ func (r *Repo) reachable(ctx context.Context, commits []object.Checksum, unreada
 		}
 		mutex.Unlock()
 		return parallel.Each(ctx, pool, trees, func(sum object.Checksum) error {
-			listing, err := object.ReadDirTree(r, sum)
+			listing, err := r.listing(sum)
 			if err != nil {
 				return unreadable(commit, object.ID{Sum: sum, Kind: object.KindDirTree}, err)
 			}

@@ -41,6 +41,18 @@ func (r *Repo) OpenContent(file object.Checksum) (io.ReadCloser, error) {
 	return r.shelf().OpenContent(file)
 }
 
+// listing reads a dirtree only once: a prune walks the same folders as the checkout before it.
+func (r *Repo) listing(sum object.Checksum) (object.DirTree, error) {
+	if known, has := r.listings.Load(sum); has {
+		return known.(object.DirTree), nil
+	}
+	listing, err := object.ReadDirTree(r, sum)
+	if err == nil {
+		r.listings.Store(sum, listing)
+	}
+	return listing, err
+}
+
 func (s shelf) name(id object.ID) string {
 	if s.mode == Archive && id.Kind == object.KindFile {
 		return id.Path() + "z"

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"sync"
 	"time"
 
 	"reconcile/internal/durable"
@@ -34,8 +35,9 @@ type Repo struct {
 	Mode   Mode
 	Config *keyfile.File
 
-	objects inode.FD
-	lock    *filelock.Lock
+	objects  inode.FD
+	lock     *filelock.Lock
+	listings sync.Map // object.Checksum to object.DirTree
 }
 
 // Exists reports whether path holds an initialised repository.
