@@ -211,6 +211,12 @@ func shutDown(dir string, flushLog bool) error {
 	return unix.IoctlSetPointerInt(fd, ioctlShutdown, map[bool]int{true: 1, false: 2}[flushLog])
 }
 
+// powerOn mounts what has reached the disk. That takes a copy, since the dead filesystem lives on for
+// as long as any mount namespace has it, and would be mounted again as it is.
+func (m *machine) powerOn() {
+	m.sh(`umount --lazy sr; cp --sparse=always disk survivor; mv survivor disk; mount -o loop disk sr`)
+}
+
 func TestCrashByPowerLoss(t *testing.T) {
 	t.Parallel()
 	need(t, "mkfs.ext4", "mkfs.xfs")
@@ -231,8 +237,7 @@ func TestCrashByPowerLoss(t *testing.T) {
 			}
 			return strike(change)
 		})
-		m.eventually("the helpers have let go of the disk", func() bool { return m.try("umount", "sr").code == 0 })
-		m.run("mount", "-o", "loop", "disk", "sr")
+		m.powerOn()
 		return struck
 	})
 }
@@ -248,8 +253,9 @@ func TestCrashAfterSuccess(t *testing.T) {
 		m.declare("Overlay", "config", fmt.Sprintf("{stateroot: edge, files: [{path: /etc/a, content: %d}, {path: /var/b, content: %[1]d}]}", rand.Int()))
 		m.run(pass("apply")...)
 		m.check(shutDown(m.path("sr"), false))
-		m.sh(`umount sr; mount -o loop disk sr`)
-		m.matches(m.apply(), `\ANo changes`)
+		m.powerOn()
+		// Only the removal of what is no longer needed is not waited for.
+		m.matches(m.apply(), `\A(No changes|Sysroot .*\n  - clean leftovers .*\n\nApplied 1 change)`)
 	}
 }
 
@@ -258,6 +264,8 @@ func TestCrashOfAFirstApply(t *testing.T) {
 	m := newMachine(t)
 	m.tree("os", "1")
 	m.write("os/var/lib/seed", "seed")
+	// The report is a log, in which a pass that is killed leaves a gap.
+	m.declare("Stateroot", "edge", "{report: ''}")
 	m.declare("Overlay", "config", "{stateroot: edge, files: [{path: /etc/a, content: a}]}")
 	points, step := 0, 7
 	m.traced(func(string) verdict { points++; return verdict{} })

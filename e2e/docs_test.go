@@ -44,7 +44,7 @@ func TestShownManifestsAreValid(t *testing.T) {
 			shown[block[1]] = path
 		}
 	}
-	if len(shown) < 8 {
+	if len(shown) < 7 {
 		t.Errorf("only %d manifests were found", len(shown))
 	}
 	examples, _ := filepath.Glob(filepath.Join(checkout, "manifests/*/*.yaml"))

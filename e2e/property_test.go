@@ -84,7 +84,7 @@ func change(root string, list []edit) {
 		case e.Op == "chmod":
 			_ = unix.Chmod(target, []uint32{0o700, 0o750, 0o2755, 0o4711}[e.N])
 		default:
-			_ = unix.Lsetxattr(target, fmt.Sprint("user.", 3-e.N), []byte(strings.Repeat("v", e.N*100)), 0)
+			_ = unix.Lsetxattr(target, fmt.Sprint("user.", 3-e.N), []byte(strings.Repeat("v", e.N*100+1)), 0)
 		}
 	}
 }

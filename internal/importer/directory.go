@@ -50,11 +50,15 @@ type reader struct {
 
 const overlayXattrPrefix = "trusted.overlay."
 
+// isStorable is false for an attribute with no value. libostree does not see those, so it would give
+// the file another checksum, and call the stored object corrupt.
+func isStorable(x inode.Xattr) bool { return x.Name != "" && len(x.Value) > 0 }
+
 func (r reader) meta(path string, e *entry) (meta inode.Meta, opaque bool, err error) {
 	meta = inode.Meta{UID: e.identity.uid, GID: e.identity.gid, Mode: e.identity.mode}
 	xattrs, err := inode.ReadXattrs(path)
 	for _, x := range xattrs {
-		if !r.upperDir || !strings.HasPrefix(x.Name, overlayXattrPrefix) {
+		if isStorable(x) && (!r.upperDir || !strings.HasPrefix(x.Name, overlayXattrPrefix)) {
 			meta.Xattrs = append(meta.Xattrs, x)
 		}
 	}

@@ -135,7 +135,7 @@ func readMember(archive *tar.Reader, h *tar.Header, keep Keeper, workers *errgro
 	m := &member{path: name}
 	meta := inode.Meta{UID: uint32(h.Uid), GID: uint32(h.Gid), Mode: inode.Mode(h.Mode & 0o7777)}
 	for key, value := range h.PAXRecords {
-		if name, isXattr := strings.CutPrefix(key, "SCHILY.xattr."); isXattr && name != "" {
+		if name, isXattr := strings.CutPrefix(key, "SCHILY.xattr."); isXattr && isStorable(inode.Xattr{Name: name, Value: []byte(value)}) {
 			meta.Xattrs = meta.Xattrs.With(name, []byte(value))
 		}
 	}

@@ -110,9 +110,13 @@ func (m Mode) OnDisk(meta inode.Meta) inode.Meta {
 
 func (c *checkout) file(dir inode.FD, file object.FileEntry) error {
 	if c.method == Link && c.repo.Mode == Bare && !strings.HasPrefix(file.Name, WhiteoutPrefix) {
-		// The object's inode says all there is to know, so it is not even looked at.
-		if linked, err := c.link(file, dir); linked || err != nil {
-			return err
+		// The object's inode says all there is to know, which saves reading its header.
+		name := object.ID{Sum: file.Sum}.Path()
+		var st unix.Stat_t
+		if unix.Fstatat(int(c.repo.objects), name, &st, unix.AT_SYMLINK_NOFOLLOW) == nil && st.Size > 0 {
+			if linked, err := c.link(name, dir, file.Name); linked || err != nil {
+				return err
+			}
 		}
 	}
 	header, err := c.repo.ReadHeader(file.Sum)
@@ -132,18 +136,19 @@ func (c *checkout) file(dir inode.FD, file object.FileEntry) error {
 			return err
 		}
 		return errors.Join(meta.ApplyToSymlink(int(dir), hidden), unix.Fchmodat(int(dir), hidden, meta.Mode.Perm(), 0))
-	case c.method == Link && c.repo.Mode == BareUser:
-		if linked, err := c.link(file, dir); linked || err != nil {
+	case c.method == Link && c.repo.Mode == BareUser && header.Size > 0:
+		if linked, err := c.link(object.ID{Sum: file.Sum}.Path(), dir, file.Name); linked || err != nil {
 			return err
 		}
 	}
+	// Empty files are always made afresh. Linked, they would all be one inode, which runs into the link
+	// limit, and a lock on one or a write to one would reach them all.
 	return c.copy(dir, file, meta, header.Size)
 }
 
-// link is false, with no error, when the filesystem wants a copy instead, as it does once the object
-// for empty files has all the links that an inode can have.
-func (c *checkout) link(file object.FileEntry, dir inode.FD) (bool, error) {
-	err := unix.Linkat(int(c.repo.objects), object.ID{Sum: file.Sum}.Path(), int(dir), file.Name, 0)
+// link is false, with no error, when the filesystem wants a copy instead.
+func (c *checkout) link(objectName string, dir inode.FD, name string) (bool, error) {
+	err := unix.Linkat(int(c.repo.objects), objectName, int(dir), name, 0)
 	if errors.Is(err, unix.EMLINK) || errors.Is(err, unix.EXDEV) || errors.Is(err, unix.EPERM) {
 		return false, nil
 	}

@@ -185,10 +185,13 @@ func (w work) adopt(ctx context.Context, source string, stamp object.Checksum, c
 		}
 	}
 	w.do(ctx, func() error {
-		if err := w.store(ctx, stamp); err != nil || saveIndex == nil {
-			return err
+		// The stamp goes last: once it is saved, the source is not looked into again.
+		if saveIndex != nil {
+			if err := saveIndex(); err != nil {
+				return err
+			}
 		}
-		return saveIndex()
+		return w.store(ctx, stamp)
 	}, actions...)
 }
 
