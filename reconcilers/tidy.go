@@ -39,6 +39,11 @@ func (p *Pass) Recover(ctx context.Context) bool {
 		Actions:  []Action{{Verb: Clean, Target: "leftovers", Reason: "an earlier pass was interrupted"}},
 		Run: func() error {
 			p.untidy, p.mustPrune = true, true
+			// That pass may have died between its switch and the sync.
+			if err := p.Sysroot.SyncBoot(); err != nil {
+				p.unsafe = true
+				return err
+			}
 			return errors.Join(p.Records.Sweep(), p.cleanUp())
 		},
 	})

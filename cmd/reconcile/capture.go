@@ -51,5 +51,6 @@ PersistedPackages says 'capture: true'.`,
 	command.Flags().StringArrayVar(&installed, "install", nil, "an RPM `FILE` to keep; repeatable")
 	command.Flags().StringArrayVar(&removed, "remove", nil, "a `PACKAGE` to drop, unless it is installed again; repeatable")
 	command.Flags().StringArrayVar(&excluded, "exclude", nil, "a `GLOB` for names that are not kept; repeatable")
+	command.MarkFlagsOneRequired("install", "remove")
 	return command
 }

@@ -118,16 +118,16 @@ func (l Loader) Render(boot string, menu Menu) ([]byte, error) {
 
 // Refresh updates a live config that is a file of its own, as it must be on an EFI partition. It
 // has to come between the switch and the cleanup: until then, the old config still boots the old menu.
-func (l Loader) Refresh(boot string, menu Menu) error {
+func (l Loader) Refresh(boot string, menu Menu) (written bool, err error) {
 	current, isCopy := l.liveCopy()
 	if !isCopy || l.forwards() {
-		return nil
+		return false, nil
 	}
 	wanted, err := l.Render(boot, menu)
 	if err != nil || bytes.Equal(current, wanted) {
-		return err
+		return false, err
 	}
-	return durable.WriteFile(l.live, wanted, l.Perm())
+	return true, durable.WriteFile(l.live, wanted, l.Perm())
 }
 
 // Perm is the mode for a new config: that of the live one, which may hold a password's hash.

@@ -22,13 +22,19 @@ func (s *Sysroot) RefreshLoaders(fallback *Deployment) error {
 	}
 	menu, err1 := s.render(Menu{s.Deployments, fallback}, s.seen.bootVersion)
 	loaders, err2 := s.Loaders()
-	err := errors.Join(err1, err2)
+	if err := errors.Join(err1, err2); err != nil {
+		return err
+	}
 	for _, loader := range loaders {
-		if err == nil {
-			err = loader.Refresh(s.Boot(), menu)
+		written, err := loader.Refresh(s.Boot(), menu)
+		if err == nil && written {
+			err = s.SyncBoot()
+		}
+		if err != nil {
+			return err
 		}
 	}
-	return errors.Join(err, durable.SyncDir(s.Boot()))
+	return durable.SyncDir(s.Boot())
 }
 
 // Cleanup removes the deployments, kernels and links that the menu does not need. It must follow

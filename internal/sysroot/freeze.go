@@ -21,10 +21,10 @@ const (
 	fiThaw   = 0xc0045878
 )
 
-// syncBoot puts /boot on disk in a form that a bootloader can read. A sync leaves changes in the
+// SyncBoot puts /boot on disk in a form that a bootloader can read. A sync leaves changes in the
 // journal, which GRUB does not replay; freezing the filesystem writes them to their places. Only a
 // filesystem that is the sysroot's own is frozen.
-func (s *Sysroot) syncBoot() error {
+func (s *Sysroot) SyncBoot() error {
 	if err := durable.SyncFilesystem(s.Boot()); err != nil {
 		return err
 	}

@@ -34,7 +34,7 @@ func (s *Sysroot) Switch(ctx context.Context, m Menu) error {
 	if err := s.prepareSwitch(m, menu, next); err != nil {
 		return err
 	}
-	if err := errors.Join(durable.SyncFilesystem(s.path("ostree/.")), s.syncBoot(), context.Cause(ctx)); err != nil {
+	if err := errors.Join(durable.SyncFilesystem(s.path("ostree/.")), s.SyncBoot(), context.Cause(ctx)); err != nil {
 		return err
 	}
 
@@ -46,7 +46,7 @@ func (s *Sysroot) Switch(ctx context.Context, m Menu) error {
 	for i, d := range m.Deployments {
 		d.entry, d.kernel = menu.Entries[i], nil
 	}
-	return errors.Join(s.syncBoot(), s.touch())
+	return errors.Join(s.SyncBoot(), s.touch())
 }
 
 func (s *Sysroot) prepareSwitch(m Menu, menu bootloader.Menu, next state) error {

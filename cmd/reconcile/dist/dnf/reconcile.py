@@ -20,6 +20,8 @@ class Reconcile(dnf.Plugin):
         return parser["main"] if parser.has_section("main") else {}
 
     def transaction(self):
+        if not (self.base.transaction.install_set or self.base.transaction.remove_set):
+            return
         own, imgbased = self.settings(self.name), self.settings("imgbased-persist")
         excluded = " ".join(s.get(key, "") for s in (own, imgbased) for key in ("excludepkgs", "excluded_pkgs"))
         command = [own.get("program", "reconcile"), "capture", "--root=" + self.base.conf.installroot]
