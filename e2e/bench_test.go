@@ -65,6 +65,8 @@ func onExt4(t *testing.T, size string) *machine {
 	file := filepath.Join(cacheDir, "bench.ext4")
 	outer.sh(`rm -f "$1"; truncate -s $2 "$1"; mkfs.ext4 -q -i 8192 -E lazy_itable_init=0,lazy_journal_init=0 "$1"`, file, size)
 	outer.mount(t, "disk", "-o", "loop", file)
+	// Otherwise every block would be cached twice.
+	outer.sh(`losetup --direct-io=on "$(findmnt -no SOURCE disk)"`)
 	outer.check(os.Remove(file))
 	m := machineIn(t, outer.path("disk"))
 	m.env = append(m.env, "OSTREE_SYSROOT_OPTS=") // its normal durability
@@ -166,7 +168,7 @@ func (m *machine) thousandFiles() {
 }
 
 func TestBenchScale(t *testing.T) {
-	m := onExt4(t, "24G")
+	m := onExt4(t, "10G")
 	fmt.Println("| tree | import and deploy | peak | nothing changed | peak |\n|---|---|---|---|---|")
 	row := func(name, dir string) {
 		m.declare("Deployment", "os", "{stateroot: edge, source: {directory: ../"+dir+"}}")

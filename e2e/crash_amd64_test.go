@@ -223,7 +223,8 @@ func TestCrashByPowerLoss(t *testing.T) {
 	u := newUpgrade(t)
 	u.eachPoint(t, 3, 12, func(t *testing.T, m *machine, point int) (struck string) {
 		m.sh(`truncate -s 320M disk; mkfs.$1 -q disk`, []string{"ext4", "xfs"}[point/2%2])
-		m.mount(t, "sr", "-o", "loop", "disk")
+		// Without nouuid, XFS would refuse the copy that powerOn mounts.
+		m.mount(t, "sr", "-o", []string{"loop", "loop,nouuid"}[point/2%2], "disk")
 		m.sh(`cp -a "$1/before/." sr; sync -f sr`, u.dir)
 		cutPower := func() verdict {
 			m.check(shutDown(m.path("sr"), point%2 == 0))

@@ -92,6 +92,7 @@ func tooDeep(node *yaml.Node, depth int) *yaml.Node {
 
 var (
 	syntaxError = regexp.MustCompile(`^yaml: (?:line (\d+): )?(.*)`)
+	oddSpace    = regexp.MustCompile(`[^\PZ ]|\x{200B}`)
 	tabIndent   = regexp.MustCompile(`(?m)^ *\t`)
 )
 
@@ -104,6 +105,13 @@ func explainSyntax(err error, text string) (line int, message string) {
 	message = "this is not valid YAML: " + match[2]
 	if at := tabIndent.FindStringIndex(text); at != nil && strings.Contains(match[2], "cannot start any token") {
 		return strings.Count(text[:at[0]], "\n") + 1, message + "; indent with spaces, not tabs"
+	}
+	// The parser may notice a line late.
+	lines := strings.Split(text, "\n")
+	for n := max(line-1, 1); n <= min(line+1, len(lines)); n++ {
+		if space := oddSpace.FindString(lines[n-1]); space != "" {
+			return n, fmt.Sprintf("%s; the line has the character %U, which looks like a space but is none", message, []rune(space)[0])
+		}
 	}
 	return max(line, 1), message
 }

@@ -65,18 +65,6 @@ func writeVia(temp, path string, perm fs.FileMode, fill func(*os.File) error) er
 	return Rename(temp, path)
 }
 
-// Symlink makes path a symlink to target, replacing what is there in one step.
-func Symlink(target, path string) error {
-	temp := path + ".tmp"
-	if err := Remove(temp); err != nil {
-		return err
-	}
-	if err := os.Symlink(target, temp); err != nil {
-		return err
-	}
-	return Rename(temp, path)
-}
-
 // Rename renames, and waits until the new name is on disk.
 func Rename(from, to string) error {
 	if err := unix.Rename(from, to); err != nil {

@@ -15,7 +15,6 @@ type Value struct {
 var (
 	stringType  = MustType("s")
 	bytesType   = MustType("ay")
-	boolType    = MustType("b")
 	uint32Type  = MustType("u")
 	uint64Type  = MustType("t")
 	variantType = MustType("v")
@@ -29,14 +28,6 @@ func String(s string) Value { return Value{stringType, append([]byte(s), 0)} }
 
 // Bytes encodes an array of bytes, without copying it.
 func Bytes(b []byte) Value { return Value{bytesType, b} }
-
-// Bool encodes a boolean.
-func Bool(b bool) Value {
-	if b {
-		return Value{boolType, []byte{1}}
-	}
-	return Value{boolType, []byte{0}}
-}
 
 // Uint32BE encodes a number big-endian, as OSTree stores owners and modes.
 func Uint32BE(n uint32) Value { return Value{uint32Type, binary.BigEndian.AppendUint32(nil, n)} }

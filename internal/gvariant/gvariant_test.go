@@ -13,7 +13,7 @@ func TestEncoding(t *testing.T) {
 	for want, got := range map[string]Value{
 		"ab\x00c\x00\x03\x05":                             Array(MustType("as"), String("ab"), String("c")),
 		"a\x00\x00\x00\x00\x00\x01\x02\x02":               Tuple(MustType("(su)"), String("a"), Uint32BE(0x102)),
-		"\x01\x00\x00\x00\x00\x00\x00\x07":                Tuple(MustType("(bu)"), Bool(true), Uint32BE(7)),
+		"\x01\x00\x00\x00\x00\x00\x00\x07":                Tuple(MustType("(bu)"), Value{MustType("b"), []byte{1}}, Uint32BE(7)),
 		"k\x00\x00\x00\x00\x00\x00\x00v\x00\x00s\x02\x0d": Dict{"k": String("v")}.Encode(),
 	} {
 		if string(got.Data) != want {
