@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"fmt"
 	"regexp"
+	"regexp/syntax"
 	"slices"
 	"strings"
 	"sync"
@@ -90,6 +91,12 @@ func (p *Policy) addRules(text string) error {
 }
 
 func literalPrefix(pattern string) (prefix string, whole bool) {
+	if strings.Contains(pattern, "|") {
+		// A choice that no parentheses enclose can start with anything.
+		if parsed, err := syntax.Parse("^"+pattern+"$", syntax.Perl); err != nil || parsed.Op == syntax.OpAlternate {
+			return "", false
+		}
+	}
 	var text []byte
 	for i := 0; i < len(pattern); i++ {
 		switch c := pattern[i]; {

@@ -22,7 +22,7 @@ func policyOf(contexts string) (*Policy, error) {
 
 // The shortcut by a pattern's literal start gives what the pattern itself gives.
 func FuzzLabel(f *testing.F) {
-	for _, pattern := range []string{`/usr/bin/a\.b`, `/usr/bins?/.*`, `/opt|/usr/bin/a.b`, `/usr(/.*)?`, `/usr/bin/a\.b{0}`} {
+	for _, pattern := range []string{`/usr/bin/a\.b`, `/usr/bins?/.*`, `/opt|/usr/bin/a.b`, `/opt/.*|/usr/bin/a.b`, `/usr(/.*)?`, `/usr/bin/a\.b{0}`} {
 		f.Add(pattern, "/usr/bin/a.b")
 	}
 	f.Fuzz(func(t *testing.T, pattern, path string) {
