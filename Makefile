@@ -4,9 +4,12 @@ VERSION ?= $(shell git describe --tags --match 'v*' 2>/dev/null | sed 's/^v//' |
 SYSROOT ?= .build/quickstart
 # The property tests draw the same cases on every run, unless they are given another seed.
 export RAPID_SEED ?= 1
+# With the same settings everywhere, each package is compiled once for the binary, the tests and the linters.
+export CGO_ENABLED := 0
+export GOFLAGS += -trimpath
 
 BINARY := .build/reconcile
-BUILD := CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.version=$(VERSION)'
+BUILD := go build -ldflags '-s -w -X main.version=$(VERSION)'
 GOLANGCI_LINT := go run github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 NFPM := go run github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 SHIPPED := cmd/reconcile/dist
