@@ -6,7 +6,7 @@ SYSROOT ?= .build/quickstart
 export RAPID_SEED ?= 1
 # With the same settings everywhere, each package is compiled once for the binary, the tests and the linters.
 export CGO_ENABLED := 0
-export GOFLAGS += -trimpath
+export GOFLAGS := $(shell go env GOFLAGS) -trimpath
 
 BINARY := .build/reconcile
 BUILD := go build -ldflags '-s -w -X main.version=$(VERSION)'
