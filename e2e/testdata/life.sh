@@ -1,6 +1,8 @@
 # The life of a node, told from inside. This runs at every boot and goes on where it left off, while
 # reconcile.service follows the git repository that it commits to.
-trap 'echo FAILED; journalctl -b -n 40 -u reconcile --no-pager; reconcile status; systemctl poweroff' EXIT
+trap 'set +x; echo FAILED; tail -n 20 /run/trace; journalctl -b -n 60 -u reconcile -u ssh --no-pager; reconcile status; systemctl poweroff' EXIT
+exec 2>/run/trace
+set -x
 mkdir -p /var/life
 cd /var/life
 step=$(cat step 2>/dev/null || echo start)
@@ -74,6 +76,8 @@ start)
 	findmnt -no OPTIONS /sysroot | grep -q '^ro'
 	git init -q -b main repo
 	commit os/1 first
+	# Only a running unit is restarted, and this one waits for its host keys to be made.
+	wait_for "systemctl is-active -q ssh.service"
 	sshd=$(systemctl show -P MainPID ssh.service)
 	commit os/1 second
 	test "$(cat /etc/greeting)" = second
