@@ -14,8 +14,8 @@ import (
 
 	"reconcile/api/loader"
 	v1 "reconcile/api/v1"
-	"reconcile/internal/rpm"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/packages/rpm"
 	"reconcile/reconcilers"
 	"reconcile/reconcilers/deployment"
 	"reconcile/reconcilers/overlay"

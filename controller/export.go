@@ -15,13 +15,13 @@ import (
 	"sigs.k8s.io/yaml"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/durable"
-	"reconcile/internal/filetree"
-	"reconcile/internal/object"
-	"reconcile/internal/remotes"
-	"reconcile/internal/repo"
-	"reconcile/internal/rpm"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/remotes"
+	"reconcile/internal/ostree/repo"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/packages/rpm"
+	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/filetree"
 	"reconcile/reconcilers"
 )
 

@@ -14,10 +14,10 @@ import (
 	"unicode/utf8"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/etcmerge"
-	"reconcile/internal/files"
-	"reconcile/internal/sysroot"
-	"reconcile/internal/tree"
+	"reconcile/internal/config/files"
+	"reconcile/internal/ostree/etcmerge"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/ostree/tree"
 	"reconcile/reconcilers"
 )
 

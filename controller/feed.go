@@ -9,8 +9,8 @@ import (
 	"time"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/dirwatch"
-	"reconcile/internal/gitsource"
+	"reconcile/internal/source/gitsource"
+	"reconcile/internal/sys/dirwatch"
 	"reconcile/reconcilers"
 )
 

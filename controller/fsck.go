@@ -10,12 +10,12 @@ import (
 	"strings"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/durable"
-	"reconcile/internal/object"
-	"reconcile/internal/pull"
-	"reconcile/internal/remotes"
-	"reconcile/internal/repo"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/pull"
+	"reconcile/internal/ostree/remotes"
+	"reconcile/internal/ostree/repo"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/sys/durable"
 	"reconcile/reconcilers"
 )
 

@@ -12,14 +12,14 @@ import (
 
 	"reconcile/api/loader"
 	v1 "reconcile/api/v1"
-	"reconcile/internal/accounts"
-	"reconcile/internal/disk"
-	"reconcile/internal/ganeti"
-	"reconcile/internal/guest"
-	"reconcile/internal/inode"
-	"reconcile/internal/rootpath"
-	"reconcile/internal/subprocess"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/boot/disk"
+	"reconcile/internal/boot/guest"
+	"reconcile/internal/config/accounts"
+	"reconcile/internal/job/ganeti"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
+	"reconcile/internal/sys/subprocess"
 	"reconcile/reconcilers"
 )
 

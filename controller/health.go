@@ -8,9 +8,9 @@ import (
 	"os/exec"
 	"strings"
 
-	"reconcile/internal/records"
-	"reconcile/internal/subprocess"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/sys/subprocess"
 	"reconcile/reconcilers"
 	"reconcile/reconcilers/deployment"
 )

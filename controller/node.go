@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 	"strings"
 
-	"reconcile/internal/gitsource"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/source/gitsource"
 	"reconcile/reconcilers"
 )
 

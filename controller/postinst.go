@@ -11,11 +11,11 @@ import (
 	"time"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/accounts"
-	"reconcile/internal/files"
-	"reconcile/internal/filetree"
-	"reconcile/internal/rootpath"
-	"reconcile/internal/selinux"
+	"reconcile/internal/config/accounts"
+	"reconcile/internal/config/files"
+	"reconcile/internal/config/selinux"
+	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/rootpath"
 	"reconcile/reconcilers"
 	"reconcile/reconcilers/overlay"
 )

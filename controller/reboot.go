@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"reconcile/internal/durable"
-	"reconcile/internal/filetree"
-	"reconcile/internal/subprocess"
+	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/subprocess"
 )
 
 // rebootFlag is where tools such as kured, and the login message, look.

@@ -10,11 +10,11 @@ import (
 	"slices"
 	"time"
 
-	"reconcile/internal/object"
-	"reconcile/internal/records"
-	"reconcile/internal/repo"
-	"reconcile/internal/rpm"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/repo"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/packages/rpm"
 	"reconcile/reconcilers"
 )
 

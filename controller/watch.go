@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"reconcile/internal/dirwatch"
+	"reconcile/internal/sys/dirwatch"
 )
 
 // Watcher keeps a node converged until it is stopped.

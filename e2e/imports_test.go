@@ -19,7 +19,7 @@ func TestImportsPointOneWay(t *testing.T) {
 			"imports point from cmd to internal, and api imports none of them": isOurs && layerOf(to) > layerOf(from),
 			"the engines know no YAML":      layers[layerOf(from)] == "internal" && (strings.Contains(to, "yaml") || to == "reconcile/api/v1" || to == "reconcile/api/loader"),
 			"no kind knows another":         isKind(to) && strings.HasPrefix(from, "reconcile/reconcilers"),
-			"one package reads RPM headers": strings.Contains(to, "go-rpmutils") && from != "reconcile/internal/rpm",
+			"one package reads RPM headers": strings.Contains(to, "go-rpmutils") && from != "reconcile/internal/packages/rpm",
 		} {
 			if broken {
 				t.Errorf("%s imports %s, but %s", from, to, rule)

@@ -16,7 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
 
-	"reconcile/internal/inode"
+	"reconcile/internal/sys/inode"
 )
 
 // Each case runs several programs, so there are fewer than usual. -rapid.checks tries more.

@@ -14,8 +14,8 @@ import (
 	"strings"
 	"testing"
 
-	"reconcile/internal/gvariant"
-	"reconcile/internal/object"
+	"reconcile/internal/ostree/gvariant"
+	"reconcile/internal/ostree/object"
 )
 
 // vendor is a machine that follows the ref "stable" of a repository that real ostree makes and signs.

@@ -6,11 +6,11 @@ import (
 	"strings"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/container"
-	"reconcile/internal/files"
-	"reconcile/internal/pull"
-	"reconcile/internal/rpm"
-	"reconcile/internal/suite"
+	"reconcile/internal/config/files"
+	"reconcile/internal/ostree/pull"
+	"reconcile/internal/packages/rpm"
+	"reconcile/internal/packages/suite"
+	"reconcile/internal/source/container"
 )
 
 // Desired is what the manifests declare for a node, with all that they name read in and checked.

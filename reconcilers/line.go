@@ -6,12 +6,12 @@ import (
 	"slices"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/files"
-	"reconcile/internal/object"
-	"reconcile/internal/records"
-	"reconcile/internal/rpm"
-	"reconcile/internal/selinux"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/config/files"
+	"reconcile/internal/config/selinux"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/packages/rpm"
 )
 
 // Line is a Deployment on its way through a pass. Each stage fills in the fields below its name.

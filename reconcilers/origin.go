@@ -1,11 +1,11 @@
 package reconcilers
 
 import (
-	"reconcile/internal/kernel"
-	"reconcile/internal/keyfile"
-	"reconcile/internal/object"
-	"reconcile/internal/rpm"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/boot/kernel"
+	"reconcile/internal/ostree/keyfile"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/packages/rpm"
 )
 
 // originGroup is our group in a deployment's origin file.

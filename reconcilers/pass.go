@@ -7,12 +7,12 @@ import (
 	"time"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/accounts"
-	"reconcile/internal/kernel"
-	"reconcile/internal/object"
-	"reconcile/internal/records"
-	"reconcile/internal/repo"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/boot/kernel"
+	"reconcile/internal/config/accounts"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/repo"
+	"reconcile/internal/ostree/sysroot"
 )
 
 // Options say how a pass goes.

@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 
-	"reconcile/internal/gvariant"
-	"reconcile/internal/object"
-	"reconcile/internal/repo"
-	"reconcile/internal/tree"
+	"reconcile/internal/ostree/gvariant"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/repo"
+	"reconcile/internal/ostree/tree"
 )
 
 // Snapshot is a commit with its tree. In a plan, what cannot be known without building is zero.

@@ -8,10 +8,10 @@ import (
 	"slices"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/object"
-	"reconcile/internal/records"
-	"reconcile/internal/repo"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/repo"
+	"reconcile/internal/ostree/sysroot"
 )
 
 // The refs that keep what later passes build on from any tool's pruning.

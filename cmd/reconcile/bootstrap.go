@@ -13,9 +13,9 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"reconcile/internal/filetree"
-	"reconcile/internal/keys"
-	"reconcile/internal/suite"
+	"reconcile/internal/packages/suite"
+	"reconcile/internal/source/keys"
+	"reconcile/internal/sys/filetree"
 )
 
 // bootstrapFlags are yumbootstrap's.

@@ -7,9 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"reconcile/internal/keys"
-	"reconcile/internal/rootpath"
-	"reconcile/internal/rpm"
+	"reconcile/internal/packages/rpm"
+	"reconcile/internal/source/keys"
+	"reconcile/internal/sys/rootpath"
 )
 
 func captureCommand() *cobra.Command {

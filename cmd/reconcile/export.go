@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"reconcile/controller"
-	"reconcile/internal/durable"
-	"reconcile/internal/filetree"
+	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/filetree"
 )
 
 func exportCommand() *cobra.Command {

@@ -12,8 +12,8 @@ import (
 
 	v1 "reconcile/api/v1"
 	"reconcile/controller"
-	"reconcile/internal/subprocess"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/sys/subprocess"
 )
 
 // pairs is a flag that is given once for each KEY=VALUE. A value may hold commas.

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"reconcile/controller"
-	"reconcile/internal/ganeti"
+	"reconcile/internal/job/ganeti"
 )
 
 var ganetiName = regexp.MustCompile(`^[a-zA-Z0-9_][\w.-]*$`)

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra/doc"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/filetree"
+	"reconcile/internal/sys/filetree"
 )
 
 //go:embed dist/starter

@@ -13,7 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"reconcile/internal/subprocess"
+	"reconcile/internal/sys/subprocess"
 )
 
 // version is set by the Makefile.

@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"reconcile/controller"
-	"reconcile/internal/gitsource"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/source/gitsource"
 	"reconcile/reconcilers"
 )
 

@@ -9,13 +9,13 @@ import (
 	"slices"
 	"strings"
 
-	"reconcile/internal/filetree"
-	"reconcile/internal/kernel"
-	"reconcile/internal/keyfile"
-	"reconcile/internal/object"
-	"reconcile/internal/records"
-	"reconcile/internal/rootfs"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/boot/kernel"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/keyfile"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/source/rootfs"
+	"reconcile/internal/sys/filetree"
 	"reconcile/reconcilers"
 )
 

@@ -10,8 +10,8 @@ import (
 	"slices"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/container"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/source/container"
 	"reconcile/reconcilers"
 )
 

@@ -5,12 +5,12 @@ import (
 	"crypto/sha256"
 	"fmt"
 
-	"reconcile/internal/accounts"
-	"reconcile/internal/inode"
-	"reconcile/internal/object"
-	"reconcile/internal/rootfs"
-	"reconcile/internal/rootpath"
-	"reconcile/internal/tree"
+	"reconcile/internal/config/accounts"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/tree"
+	"reconcile/internal/source/rootfs"
+	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
 	"reconcile/reconcilers"
 )
 

@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"strings"
 
-	"reconcile/internal/container"
-	"reconcile/internal/gvariant"
-	"reconcile/internal/object"
+	"reconcile/internal/ostree/gvariant"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/source/container"
 	"reconcile/reconcilers"
 )
 

@@ -6,9 +6,9 @@ import (
 	"time"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/object"
-	"reconcile/internal/pull"
-	"reconcile/internal/repo"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/pull"
+	"reconcile/internal/ostree/repo"
 	"reconcile/reconcilers"
 )
 

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"reflect"
 
-	"reconcile/internal/keyfile"
-	"reconcile/internal/records"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/keyfile"
 	"reconcile/reconcilers"
 )
 

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/kernel"
-	"reconcile/internal/records"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/boot/kernel"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/sysroot"
 	"reconcile/reconcilers"
 )
 

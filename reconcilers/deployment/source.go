@@ -8,8 +8,8 @@ import (
 	"strings"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/object"
-	"reconcile/internal/repo"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/repo"
 	"reconcile/reconcilers"
 )
 

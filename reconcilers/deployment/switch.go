@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/records"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/sysroot"
 	"reconcile/reconcilers"
 )
 

@@ -6,10 +6,10 @@ import (
 	"path/filepath"
 	"slices"
 
-	"reconcile/internal/filetree"
-	"reconcile/internal/rootfs"
-	"reconcile/internal/rootpath"
-	"reconcile/internal/tree"
+	"reconcile/internal/ostree/tree"
+	"reconcile/internal/source/rootfs"
+	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/rootpath"
 )
 
 // prepareVar gives the stateroot's /var what the new generation needs at its first boot. An empty one

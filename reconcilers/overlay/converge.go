@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/files"
-	"reconcile/internal/rootpath"
+	"reconcile/internal/config/files"
+	"reconcile/internal/sys/rootpath"
 	"reconcile/reconcilers"
 )
 

@@ -11,13 +11,13 @@ import (
 	"path/filepath"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/accounts"
-	"reconcile/internal/files"
-	"reconcile/internal/filetree"
-	"reconcile/internal/inode"
-	"reconcile/internal/object"
-	"reconcile/internal/records"
-	"reconcile/internal/template"
+	"reconcile/internal/config/accounts"
+	"reconcile/internal/config/files"
+	"reconcile/internal/config/template"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/inode"
 	"reconcile/reconcilers"
 )
 

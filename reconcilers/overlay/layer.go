@@ -7,9 +7,9 @@ import (
 	"path"
 	"slices"
 
-	"reconcile/internal/files"
-	"reconcile/internal/rootpath"
-	"reconcile/internal/tree"
+	"reconcile/internal/config/files"
+	"reconcile/internal/ostree/tree"
+	"reconcile/internal/sys/rootpath"
 	"reconcile/reconcilers"
 )
 

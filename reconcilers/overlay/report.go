@@ -11,9 +11,9 @@ import (
 	"golang.org/x/sys/unix"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/files"
-	"reconcile/internal/inode"
-	"reconcile/internal/rootpath"
+	"reconcile/internal/config/files"
+	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
 	"reconcile/reconcilers"
 )
 

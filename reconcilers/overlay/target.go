@@ -6,13 +6,13 @@ import (
 	"os"
 	"path/filepath"
 
-	"reconcile/internal/accounts"
-	"reconcile/internal/files"
-	"reconcile/internal/repo"
-	"reconcile/internal/rootfs"
-	"reconcile/internal/rootpath"
-	"reconcile/internal/selinux"
-	"reconcile/internal/sysroot"
+	"reconcile/internal/config/accounts"
+	"reconcile/internal/config/files"
+	"reconcile/internal/config/selinux"
+	"reconcile/internal/ostree/repo"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/source/rootfs"
+	"reconcile/internal/sys/rootpath"
 	"reconcile/reconcilers"
 )
 

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/files"
-	"reconcile/internal/records"
-	"reconcile/internal/subprocess"
+	"reconcile/internal/config/files"
+	"reconcile/internal/node/records"
+	"reconcile/internal/sys/subprocess"
 	"reconcile/reconcilers"
 )
 

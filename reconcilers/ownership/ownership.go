@@ -11,8 +11,8 @@ import (
 
 	"reconcile/api/textfile"
 	v1 "reconcile/api/v1"
-	"reconcile/internal/accounts"
-	"reconcile/internal/files"
+	"reconcile/internal/config/accounts"
+	"reconcile/internal/config/files"
 	"reconcile/reconcilers"
 )
 

@@ -6,9 +6,9 @@ import (
 	"slices"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/rpm"
-	"reconcile/internal/selinux"
-	"reconcile/internal/tree"
+	"reconcile/internal/config/selinux"
+	"reconcile/internal/ostree/tree"
+	"reconcile/internal/packages/rpm"
 	"reconcile/reconcilers"
 )
 

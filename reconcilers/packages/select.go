@@ -12,10 +12,10 @@ import (
 	"strings"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/filetree"
-	"reconcile/internal/keys"
-	"reconcile/internal/object"
-	"reconcile/internal/rpm"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/packages/rpm"
+	"reconcile/internal/source/keys"
+	"reconcile/internal/sys/filetree"
 	"reconcile/reconcilers"
 )
 

@@ -7,9 +7,9 @@ import (
 	"slices"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/durable"
-	"reconcile/internal/filetree"
-	"reconcile/internal/rpm"
+	"reconcile/internal/packages/rpm"
+	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/filetree"
 	"reconcile/reconcilers"
 )
 

@@ -10,10 +10,10 @@ import (
 
 	"reconcile/api/textfile"
 	v1 "reconcile/api/v1"
-	"reconcile/internal/download"
-	"reconcile/internal/keys"
-	"reconcile/internal/pull"
-	"reconcile/internal/remotes"
+	"reconcile/internal/ostree/pull"
+	"reconcile/internal/ostree/remotes"
+	"reconcile/internal/source/download"
+	"reconcile/internal/source/keys"
 	"reconcile/reconcilers"
 )
 

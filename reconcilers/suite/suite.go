@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/keys"
-	"reconcile/internal/suite"
+	"reconcile/internal/packages/suite"
+	"reconcile/internal/source/keys"
 	"reconcile/reconcilers"
 )
 

@@ -9,7 +9,7 @@ import (
 	"slices"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/shellvars"
+	"reconcile/internal/config/shellvars"
 	"reconcile/reconcilers"
 )
 

@@ -1,0 +1,129 @@
+// Package files makes paths match what was declared for them, and puts back what was there when
+// they are declared no more. It works on a folder on disk, or on a tree that is to be committed.
+package files
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"hash"
+	"io"
+
+	"reconcile/internal/config/accounts"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/sys/filetree"
+)
+
+// Kind is what an entry makes of its path.
+type Kind int
+
+// The kinds of entry.
+const (
+	File Kind = iota
+	Folder
+	Symlink
+	Absent
+	Existing // whatever is there, with another owner
+)
+
+// Resource names the resource that declares an entry, as "Kind/name".
+type Resource string
+
+// Claim says who declares an entry, and where.
+type Claim struct {
+	Resource Resource
+	Position string
+}
+
+// Entry is what is declared for one path.
+type Entry struct {
+	Path       string
+	Kind       Kind
+	Content    Content
+	Target     string
+	Perm       uint32
+	KeepPerm   bool // a folder that exists keeps the mode that it has
+	Capability []byte
+	Owner      accounts.Owner
+	Order      int  // of two claims to a path the higher wins
+	Inline     bool // within one resource, it wins over an entry that is not
+	Claims     []Claim
+	Units      []records.Unit
+}
+
+// Error is a fault of one resource.
+type Error struct {
+	Claim
+	Err error
+}
+
+func (e *Error) Error() string { return e.Position + ": " + e.Err.Error() }
+func (e *Error) Unwrap() error { return e.Err }
+
+func (e Entry) fault(err error) *Error { return &Error{e.Claims[0], err} }
+
+// ownerClaim is the claim that gave the entry its owner.
+func (e Entry) ownerClaim() Claim { return e.Claims[len(e.Claims)-1] }
+
+// Author returns the resource that is behind a change to the entry's path.
+func (e Entry) Author(onlyOwner bool) Resource {
+	if onlyOwner {
+		return e.ownerClaim().Resource
+	}
+	return e.Claims[0].Resource
+}
+
+// Digest adds all that the entry declares to a hash.
+func (e Entry) Digest(h io.Writer) {
+	fmt.Fprintf(h, "%q %d %q %o %t %x %q %s\n", e.Path, e.Kind, e.Target, e.Perm, e.KeepPerm, e.Capability, e.Owner, e.Content.sum)
+}
+
+// Content is the content of a declared file. A large one stays on disk.
+type Content struct {
+	data   []byte
+	source string
+	size   int64
+	sum    object.Checksum
+}
+
+// Text returns content that is held in memory.
+func Text(data []byte) Content {
+	return Content{data: data, size: int64(len(data)), sum: object.Sum(data)}
+}
+
+// OnDisk returns the content that the file at path has now. Reading it fails once that has changed.
+func OnDisk(path string) (Content, error) {
+	file, err := filetree.OpenRegular(path)
+	if err != nil {
+		return Content{}, err
+	}
+	defer file.Close()
+	hash := sha256.New()
+	size, err := io.Copy(hash, file)
+	return Content{source: path, size: size, sum: object.SumOf(hash)}, err
+}
+
+func (c Content) open() (io.ReadCloser, error) {
+	if c.source == "" {
+		return io.NopCloser(bytes.NewReader(c.data)), nil
+	}
+	file, err := filetree.OpenRegular(c.source)
+	return &checkedReader{file, sha256.New(), c}, err
+}
+
+type checkedReader struct {
+	io.ReadCloser
+	hash    hash.Hash
+	content Content
+}
+
+func (r *checkedReader) Read(p []byte) (int, error) {
+	n, err := r.ReadCloser.Read(p)
+	r.hash.Write(p[:n])
+	if errors.Is(err, io.EOF) && object.SumOf(r.hash) != r.content.sum {
+		err = fmt.Errorf("%s has changed since the manifests were read", r.content.source)
+	}
+	return n, err
+}

@@ -1,0 +1,228 @@
+package files
+
+import (
+	"errors"
+	"io"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"reconcile/internal/ostree/tree"
+	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
+)
+
+// State is what is, or should be, at a path. The zero State is a missing path.
+type State struct {
+	inode.Info
+	open   tree.Opener
+	source string // its path, if it is on disk
+}
+
+// View shows the paths of a target. It follows no symlink: what lies behind one is missing.
+type View interface {
+	Stat(path string) (State, error)
+	Names(path string) ([]string, error)
+}
+
+// Disk is a folder on disk that stands for a target's path Prefix. With no Dir, it is empty.
+type Disk struct {
+	Dir, Prefix string
+
+	folders map[string]bool
+}
+
+// NewDisk returns the view of a folder.
+func NewDisk(dir, prefix string) *Disk { return &Disk{dir, prefix, map[string]bool{}} }
+
+func (d *Disk) relative(name string) string {
+	return strings.TrimPrefix(name, strings.TrimSuffix(d.Prefix, "/"))
+}
+
+func (d *Disk) hostPath(name string) string { return filepath.Join(d.Dir, d.relative(name)) }
+
+// Stat describes a path.
+func (d *Disk) Stat(name string) (State, error) {
+	if d.Dir == "" {
+		return State{}, nil
+	}
+	if name == d.Prefix {
+		return statFile(d.Dir + "/.")
+	}
+	if isFolder, err := d.isFolder(path.Dir(name)); err != nil || !isFolder {
+		return State{}, err
+	}
+	return statFile(d.hostPath(name))
+}
+
+func (d *Disk) isFolder(name string) (bool, error) {
+	if isFolder, known := d.folders[name]; known {
+		return isFolder, nil
+	}
+	state, err := d.Stat(name)
+	d.folders[name] = state.Mode.IsDir()
+	return state.Mode.IsDir(), err
+}
+
+func statFile(file string) (State, error) {
+	info, err := inode.Read(file)
+	info.Xattrs = info.Xattrs.Without(inode.UserMeta)
+	return State{info, func() (io.ReadCloser, error) { return filetree.OpenRegular(file) }, file}, err
+}
+
+// Names lists a folder.
+func (d *Disk) Names(name string) ([]string, error) {
+	if isFolder, err := d.isFolder(name); err != nil || !isFolder {
+		return nil, err
+	}
+	names, err := filetree.Names(d.hostPath(name))
+	return slices.DeleteFunc(names, func(name string) bool { return name == durable.TempName }), err
+}
+
+// Tree shows a tree in OSTree's shape as a fresh deployment of it would be.
+type Tree struct {
+	Root *tree.Node
+	// OnDisk turns the metadata in the tree into that of a checkout. It may be nil.
+	OnDisk func(inode.Meta) inode.Meta
+}
+
+func (t Tree) get(name string) (*tree.Node, error) {
+	if name == "/etc" || strings.HasPrefix(name, "/etc/") {
+		name = "/usr" + name
+	}
+	return t.Root.Get(name)
+}
+
+// Stat describes a path.
+func (t Tree) Stat(name string) (State, error) {
+	node, err := t.get(name)
+	if err != nil || node == nil {
+		return State{}, err
+	}
+	header, err := node.Header()
+	if t.OnDisk != nil {
+		header.Meta = t.OnDisk(header.Meta)
+	}
+	return State{Info: inode.Info{Meta: header.Meta, Size: header.Size, Target: header.Target}, open: node.Open}, err
+}
+
+// Names lists a folder.
+func (t Tree) Names(name string) ([]string, error) {
+	node, err := t.get(name)
+	if err != nil {
+		return nil, err
+	}
+	return node.Names()
+}
+
+// Merged foresees the /etc of a generation that has not been built: a path is the local one where
+// that was changed, and else the new default.
+type Merged struct{ Local, OldDefaults, NewDefaults View }
+
+// Stat describes a path.
+func (m Merged) Stat(name string) (State, error) {
+	local, err1 := m.Local.Stat(name)
+	old, err2 := m.OldDefaults.Stat(name)
+	if err := errors.Join(err1, err2); err != nil {
+		return State{}, err
+	}
+	if unchanged, err := same(local, old); err != nil || !unchanged {
+		return local, err
+	}
+	return m.NewDefaults.Stat(name)
+}
+
+// Names lists a folder, with the names of all that may be in it.
+func (m Merged) Names(name string) ([]string, error) { return allNames(name, m.Local, m.NewDefaults) }
+
+func allNames(name string, a, b View) ([]string, error) {
+	first, err1 := a.Names(name)
+	second, err2 := b.Names(name)
+	return slices.Compact(slices.Sorted(slices.Values(append(first, second...)))), errors.Join(err1, err2)
+}
+
+// same compares all but times, labels and what a folder holds.
+func same(a, b State) (bool, error) {
+	if !a.SameAccess(b.Meta) || !a.Xattrs.Own().Equal(b.Xattrs.Own()) {
+		return false, nil
+	}
+	return sameContent(a, b)
+}
+
+func sameContent(a, b State) (bool, error) {
+	switch {
+	case a.Mode.Type() != b.Mode.Type() || a.Target != b.Target:
+		return false, nil
+	case !a.Mode.IsRegular() || a.Size == 0 && b.Size == 0 || a.source != "" && a.source == b.source:
+		return true, nil
+	case a.Size != b.Size:
+		return false, nil
+	}
+	first, err := a.open()
+	if err != nil {
+		return false, err
+	}
+	defer first.Close()
+	second, err := b.open()
+	if err != nil {
+		return false, err
+	}
+	defer second.Close()
+	return filetree.SameStream(first, second)
+}
+
+// sameBelow reports whether two views agree on all that is below a folder.
+func sameBelow(name string, a, b View) (bool, error) {
+	names, err := allNames(name, a, b)
+	for _, child := range names {
+		child = path.Join(name, child)
+		first, err1 := a.Stat(child)
+		second, err2 := b.Stat(child)
+		if err := errors.Join(err1, err2); err != nil {
+			return false, err
+		}
+		equal, err := same(first, second)
+		if err == nil && equal && first.Mode.IsDir() {
+			equal, err = sameBelow(child, a, b)
+		}
+		if err != nil || !equal {
+			return false, err
+		}
+	}
+	return true, err
+}
+
+// ReadAll returns the content of a regular file, and nil for anything else.
+func (s State) ReadAll() ([]byte, error) {
+	if !s.Mode.IsRegular() {
+		return nil, nil
+	}
+	content, err := s.open()
+	if err != nil {
+		return nil, err
+	}
+	defer content.Close()
+	return io.ReadAll(content)
+}
+
+// Reader returns a function that reads a target's files as they will be with the entries laid.
+// A missing file is nil.
+func Reader(entries []Entry, readlink rootpath.Readlink, stat func(path string) (State, error)) func(path string) ([]byte, error) {
+	return func(name string) ([]byte, error) {
+		resolved, err := rootpath.Resolve(name, readlink)
+		if err != nil {
+			return nil, err
+		}
+		if i := slices.IndexFunc(entries, func(e Entry) bool { return e.Path == resolved && e.Kind == File }); i >= 0 {
+			return stateOf(entries[i]).ReadAll()
+		}
+		state, err := stat(resolved)
+		if err != nil {
+			return nil, err
+		}
+		return state.ReadAll()
+	}
+}
