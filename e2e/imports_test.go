@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -15,9 +16,10 @@ func TestImportsPointOneWay(t *testing.T) {
 		from, to, _ := strings.Cut(strings.TrimSpace(line), " ")
 		isOurs := strings.HasPrefix(to, "reconcile/")
 		isKind := func(path string) bool { return strings.HasPrefix(path, "reconcile/reconcilers/") }
+		isEngine := regexp.MustCompile(`^reconcile/internal/(policy|ostree|boot|source|config|packages|sys)\b`).MatchString
 		for rule, broken := range map[string]bool{
 			"imports point from cmd to internal, and api imports none of them": isOurs && layerOf(to) > layerOf(from),
-			"the engines know no YAML":      layers[layerOf(from)] == "internal" && (strings.Contains(to, "yaml") || to == "reconcile/api/v1" || to == "reconcile/api/loader"),
+			"the engines know no YAML":      isEngine(from) && (strings.Contains(to, "yaml") || to == "reconcile/api/v1" || to == "reconcile/api/loader"),
 			"no kind knows another":         isKind(to) && strings.HasPrefix(from, "reconcile/reconcilers"),
 			"one package reads RPM headers": strings.Contains(to, "go-rpmutils") && from != "reconcile/internal/packages/rpm",
 		} {

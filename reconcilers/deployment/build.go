@@ -3,20 +3,18 @@ package deployment
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 
 	"reconcile/internal/boot/kernel"
+	"reconcile/internal/node/edits"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/keyfile"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/pass"
 	"reconcile/internal/source/rootfs"
-	"reconcile/internal/sys/filetree"
-	"reconcile/reconcilers"
 )
 
 // build finds a generation that has what is declared, or prepares one beside the running one.
@@ -35,29 +33,29 @@ func build(ctx context.Context, w work) error {
 	if err != nil {
 		return err
 	}
-	etc, err := w.planEtc()
+	etc, err := edits.PlanFor(w.pass, w.Line)
 	if err != nil {
 		return err
 	}
 	w.Target, w.IsNew = d, true
-	actions := append([]reconcilers.Action{w.describe(etc)}, etc.actions...)
-	w.pass.Do(ctx, reconcilers.Task{Resource: w.ID(), Line: w.Line, Actions: actions, Run: func() error {
+	actions := append([]pass.Action{w.describe(etc)}, etc.Actions...)
+	w.pass.Do(ctx, pass.Task{Resource: w.ID(), Line: w.Line, Actions: actions, Run: func() error {
 		w.pass.Untidy()
 		if err := w.pass.Sysroot.Checkout(ctx, d, w.Final.Sum); err != nil {
 			return fmt.Errorf("check out %s: %w", w.Final.Sum.Short(), err)
 		}
 		actions[0].Target = "generation " + d.String()
-		if err := etc.merge(d); err != nil {
+		if err := etc.Merge(d); err != nil {
 			return fmt.Errorf("merge /etc: %w", err)
 		}
 		if err := w.prepareVar(ctx); err != nil {
 			return fmt.Errorf("prepare /var: %w", err)
 		}
-		record := records.Generation{Inputs: w.Inputs, Checks: w.checks(), Carried: etc.carried}
+		record := records.Generation{Inputs: w.Inputs, Checks: w.checks(), Carried: etc.Carried}
 		if len(record.Checks) > 0 {
 			record.Health = records.OnTrial
 		}
-		return startRecords(w.pass, d, w.Predecessor, record)
+		return edits.StartRecords(w.pass, d, w.Predecessor, record)
 	}})
 	return nil
 }
@@ -98,7 +96,7 @@ func (w work) planGeneration() (d *sysroot.Deployment, err error) {
 func (w work) setOrigin(file *keyfile.File) {
 	file.Set("origin", "refspec", refspecOf(w.Line))
 	file.Set("origin", "override-commit", w.Spec.Source.Commit)
-	reconcilers.Origin{
+	pass.Origin{
 		Deployment: w.Metadata.Name, Source: describeSource(w.Line), Args: w.declaredArgs(),
 		Base: w.Base.Sum, Foundation: w.Foundation.Sum, Packages: w.Packages,
 	}.WriteTo(file, w.Final.Sum)
@@ -124,7 +122,7 @@ func (w work) ownedArgs(d *sysroot.Deployment) kernel.Args {
 		if older.Stateroot != d.Stateroot {
 			continue
 		}
-		if origin := reconcilers.OriginOf(older); origin.Deployment != "" {
+		if origin := pass.OriginOf(older); origin.Deployment != "" {
 			return origin.Args
 		}
 		if file := w.pass.Records.Generation(older.ID()); file.Exists() {
@@ -142,30 +140,14 @@ func (w work) checks() (checks []records.Check) {
 	return checks
 }
 
-// startRecords gives d its own records, with the ledger of the deployment whose /etc it has got.
-func startRecords(p *reconcilers.Pass, d, from *sysroot.Deployment, record records.Generation) error {
-	store, inherited := p.Records, p.EtcLedger(from)
-	if own := store.EtcLedger(d.ID()); inherited != own {
-		if err := errors.Join(filetree.Remove(store.GenerationDir(d.ID())), os.MkdirAll(store.GenerationDir(d.ID()), 0o700)); err != nil {
-			return err
-		}
-		if filetree.Exists(inherited) {
-			if err := filetree.Replace(inherited, own, d == from); err != nil {
-				return err
-			}
-		}
-	}
-	return store.Generation(d.ID()).Save(record)
-}
-
-func (w work) describe(etc *etcPlan) reconcilers.Action {
+func (w work) describe(etc *edits.Plan) pass.Action {
 	d, head := w.Target, w.Head()
-	action := reconcilers.Action{Verb: reconcilers.Deploy, Target: "a new generation", Reason: "there is none yet"}
+	action := pass.Action{Verb: pass.Deploy, Target: "a new generation", Reason: "there is none yet"}
 	add := func(format string, args ...any) {
 		action.Details = append(action.Details, fmt.Sprintf(format, args...))
 	}
 	if head != nil {
-		origin := reconcilers.OriginOf(head)
+		origin := pass.OriginOf(head)
 		var changed []string
 		for what, differs := range map[string]bool{
 			"base": origin.Base != w.Base.Sum, "packages": origin.Packages.Active != w.Packages.Active,
@@ -200,8 +182,8 @@ func (w work) describe(etc *etcPlan) reconcilers.Action {
 	if len(d.Args.Minus(before))+len(before.Minus(d.Args)) == 0 && !slices.Equal(before, d.Args) {
 		add("kernel arguments reordered: %s", d.Args)
 	}
-	if len(etc.changes) > 0 {
-		add("paths of /etc to merge from %s: %d", w.Predecessor, len(etc.changes))
+	if len(etc.Changes) > 0 {
+		add("paths of /etc to merge from %s: %d", w.Predecessor, len(etc.Changes))
 	}
 	return action
 }

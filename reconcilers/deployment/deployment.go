@@ -11,35 +11,35 @@ import (
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/pass"
 	"reconcile/internal/source/container"
-	"reconcile/reconcilers"
 )
 
 // Reconciler takes each Deployment through the stages of a pass.
-var Reconciler = reconcilers.Reconciler{Declare: declare, Steps: map[reconcilers.Stage]reconcilers.Step{
-	reconcilers.Observe:  observe,
-	reconcilers.Fetch:    eachLine(fetch),
-	reconcilers.Found:    eachLine(found),
-	reconcilers.Renumber: eachLine(renumber),
-	reconcilers.Build:    eachLine(build),
-	reconcilers.Switch:   switchMenu,
+var Reconciler = pass.Reconciler{Declare: declare, Steps: map[pass.Stage]pass.Step{
+	pass.Observe:  observe,
+	pass.Fetch:    eachLine(fetch),
+	pass.Shape:    eachLine(startFoundation),
+	pass.Renumber: eachLine(renumber),
+	pass.Build:    eachLine(build),
+	pass.Switch:   switchMenu,
 }}
 
 // work is one Line in one pass.
 type work struct {
-	*reconcilers.Line
-	pass *reconcilers.Pass
+	*pass.Line
+	pass *pass.Pass
 }
 
-func eachLine(step func(context.Context, work) error) reconcilers.Step {
-	return func(ctx context.Context, p *reconcilers.Pass) {
+func eachLine(step func(context.Context, work) error) pass.Step {
+	return func(ctx context.Context, p *pass.Pass) {
 		for _, line := range p.Active() {
 			if err := step(ctx, work{line, p}); err != nil {
 				p.Stop(line, line.ID(), err)
 			}
 			if line.Stopped {
 				if err := p.Discard(); err != nil {
-					p.Fail(reconcilers.SysrootID, err)
+					p.Fail(pass.SysrootID, err)
 				}
 			}
 		}
@@ -47,13 +47,13 @@ func eachLine(step func(context.Context, work) error) reconcilers.Step {
 }
 
 // do is Pass.Do for a task that the Line cannot go on without.
-func (w work) do(ctx context.Context, run func() error, actions ...reconcilers.Action) bool {
-	done := w.pass.Do(ctx, reconcilers.Task{Resource: w.ID(), Actions: actions, Run: run})
+func (w work) do(ctx context.Context, run func() error, actions ...pass.Action) bool {
+	done := w.pass.Do(ctx, pass.Task{Resource: w.ID(), Actions: actions, Run: run})
 	w.Stopped = w.Stopped || !done
 	return done
 }
 
-func declare(_ context.Context, d *reconcilers.Desired) {
+func declare(_ context.Context, d *pass.Desired) {
 	for _, resource := range v1.OfKind[*v1.Deployment](d.Resources) {
 		var field, path string
 		var err error
@@ -90,9 +90,9 @@ func checkSource(path string, wantDir bool) error {
 	return nil
 }
 
-func observe(ctx context.Context, p *reconcilers.Pass) {
+func observe(ctx context.Context, p *pass.Pass) {
 	for _, resource := range v1.OfKind[*v1.Deployment](p.Desired.Resources) {
-		line := &reconcilers.Line{Deployment: resource, Declared: p.Desired.Stateroots[resource.Spec.Stateroot], Stopped: p.Failed(resource.ID())}
+		line := &pass.Line{Deployment: resource, Declared: p.Desired.Stateroots[resource.Spec.Stateroot], Stopped: p.Failed(resource.ID())}
 		for _, id := range line.Declared.Incomplete {
 			line.Hold(id)
 		}
@@ -108,9 +108,9 @@ func observe(ctx context.Context, p *reconcilers.Pass) {
 	}
 	for _, line := range p.Lines {
 		line.Predecessor = predecessor(p, line)
-		if d := line.Predecessor; d != nil && reconcilers.Irreproducible(d) != "" {
+		if d := line.Predecessor; d != nil && pass.Irreproducible(d) != "" {
 			p.Stop(line, line.ID(), fmt.Errorf("the deployment %s has %s, which reconcile cannot reproduce; remove that first (`rpm-ostree reset`), and declare packages as PersistedPackages",
-				d, reconcilers.Irreproducible(d)))
+				d, pass.Irreproducible(d)))
 		}
 	}
 	CarryLateEdits(ctx, p)
@@ -118,9 +118,9 @@ func observe(ctx context.Context, p *reconcilers.Pass) {
 
 // lineOf returns the Line that a deployment is a generation of, or nil. One that another tool made
 // belongs to the Deployment that follows the same ref, or else to its stateroot's first.
-func lineOf(p *reconcilers.Pass, d *sysroot.Deployment) *reconcilers.Line {
-	lines, name := p.LinesOf(d.Stateroot), reconcilers.OriginOf(d).Deployment
-	i := slices.IndexFunc(lines, func(l *reconcilers.Line) bool {
+func lineOf(p *pass.Pass, d *sysroot.Deployment) *pass.Line {
+	lines, name := p.LinesOf(d.Stateroot), pass.OriginOf(d).Deployment
+	i := slices.IndexFunc(lines, func(l *pass.Line) bool {
 		return l.Metadata.Name == name || name == "" && refspecOf(l) == d.Origin.Get("origin", "refspec")
 	})
 	switch {
@@ -133,7 +133,7 @@ func lineOf(p *reconcilers.Pass, d *sysroot.Deployment) *reconcilers.Line {
 }
 
 // predecessor falls back on the rest of the stateroot, so that renaming a Deployment loses no edit.
-func predecessor(p *reconcilers.Pass, line *reconcilers.Line) *sysroot.Deployment {
+func predecessor(p *pass.Pass, line *pass.Line) *sysroot.Deployment {
 	for _, d := range slices.Concat(line.Generations, []*sysroot.Deployment{p.Sysroot.Booted}, p.Sysroot.Deployments) {
 		if d != nil && d.Stateroot == line.Spec.Stateroot {
 			return d

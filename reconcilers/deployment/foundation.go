@@ -6,24 +6,24 @@ import (
 	"fmt"
 
 	"reconcile/internal/config/accounts"
+	"reconcile/internal/node/edits"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/tree"
-	"reconcile/internal/source/rootfs"
+	"reconcile/internal/pass"
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
-	"reconcile/reconcilers"
 )
 
-// found starts the Line's foundation: its base with packages and the machine's account numbers.
+// startFoundation starts the Line's foundation: its base with packages and the machine's account numbers.
 // That is costly to make, so a generation that has the same one lends it.
-func found(ctx context.Context, w work) (err error) {
+func startFoundation(ctx context.Context, w work) (err error) {
 	w.Inputs = w.digestInputs()
 	if rejected, err := w.isRejected(ctx); rejected || err != nil {
 		w.Stopped = true
 		return err
 	}
 	for _, d := range w.pass.Candidates(w.Line) {
-		if origin := reconcilers.OriginOf(d); origin.Base == w.Base.Sum && origin.Packages.Active == w.Packages.Active && w.pass.HasCommit(origin.Foundation) {
+		if origin := pass.OriginOf(d); origin.Base == w.Base.Sum && origin.Packages.Active == w.Packages.Active && w.pass.HasCommit(origin.Foundation) {
 			w.Foundation, err = w.pass.Stored(origin.Foundation)
 			return err
 		}
@@ -67,10 +67,6 @@ func (w work) machineAccounts() (accounts.DB, error) {
 	return accounts.Read(rootpath.Dir(w.Predecessor.Root).ReadFile)
 }
 
-func defaultsOf(root *tree.Node) accounts.Reader {
-	return func(path string) ([]byte, error) { return rootfs.ReadFile(root, path) }
-}
-
 func renumber(ctx context.Context, w work) error {
 	if !w.Refounded || w.Foundation.Tree == nil {
 		return nil
@@ -79,7 +75,7 @@ func renumber(ctx context.Context, w work) error {
 	if err != nil {
 		return err
 	}
-	incoming, err := accounts.Read(defaultsOf(w.Foundation.Tree))
+	incoming, err := accounts.Read(edits.DefaultsOf(w.Foundation.Tree))
 	renumbering := accounts.Renumber(machine, incoming)
 	if err != nil || renumbering.IsEmpty() {
 		return err
@@ -89,8 +85,8 @@ func renumber(ctx context.Context, w work) error {
 		reowned, err = renumbering.Apply(root)
 		return err
 	})
-	w.pass.Do(ctx, reconcilers.Task{Resource: w.ID(), Line: w.Line, Actions: []reconcilers.Action{{
-		Verb: reconcilers.Own, Target: "the new tree", Reason: "the machine's account numbers win, so that /var stays right",
+	w.pass.Do(ctx, pass.Task{Resource: w.ID(), Line: w.Line, Actions: []pass.Action{{
+		Verb: pass.Own, Target: "the new tree", Reason: "the machine's account numbers win, so that /var stays right",
 		Details: append(renumbering.Describe(), fmt.Sprintf("paths re-owned to match: %d", reowned)),
 	}}})
 	return err

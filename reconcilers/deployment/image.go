@@ -8,8 +8,8 @@ import (
 
 	"reconcile/internal/ostree/gvariant"
 	"reconcile/internal/ostree/object"
+	"reconcile/internal/pass"
 	"reconcile/internal/source/container"
-	"reconcile/reconcilers"
 )
 
 func (w work) fetchImage(ctx context.Context) error {
@@ -37,7 +37,7 @@ func (w work) fetchImage(ctx context.Context) error {
 const digestKey = "reconcile.image-digest"
 
 func (w work) importImage(ctx context.Context, image *container.Image, stamp object.Checksum) error {
-	known := w.known(func(base reconcilers.Snapshot) bool {
+	known := w.known(func(base pass.Snapshot) bool {
 		return base.Metadata.Text(digestKey) == image.Digest && w.pass.HasCommit(base.Sum)
 	})
 	if sum := w.cached(stamp); !sum.IsZero() {
@@ -50,8 +50,8 @@ func (w work) importImage(ctx context.Context, image *container.Image, stamp obj
 	if !w.pass.MayBuild(w.Line) {
 		return nil
 	}
-	action := reconcilers.Action{Verb: reconcilers.Pull, Target: w.Spec.Source.Image, Details: append([]string{"digest " + image.Digest}, w.versionChange(image.Version)...)}
-	return w.pass.Try(ctx, reconcilers.Task{Resource: w.ID(), Actions: []reconcilers.Action{action}, Run: func() error {
+	action := pass.Action{Verb: pass.Pull, Target: w.Spec.Source.Image, Details: append([]string{"digest " + image.Digest}, w.versionChange(image.Version)...)}
+	return w.pass.Try(ctx, pass.Task{Resource: w.ID(), Actions: []pass.Action{action}, Run: func() error {
 		keep, err := w.keeper(ctx)
 		if err != nil {
 			return err
@@ -69,7 +69,7 @@ func (w work) importImage(ctx context.Context, image *container.Image, stamp obj
 			commit.Metadata["version"] = gvariant.String(version)
 		}
 		if w.Base = w.sameContent(commit); w.Base.Sum.IsZero() {
-			w.Base = reconcilers.Snapshot{Commit: commit, Tree: root}
+			w.Base = pass.Snapshot{Commit: commit, Tree: root}
 		}
 		return w.store(ctx, stamp)
 	}})

@@ -13,13 +13,13 @@ import (
 	"reconcile/internal/ostree/gvariant"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/tree"
+	"reconcile/internal/pass"
 	"reconcile/internal/source/importer"
 	"reconcile/internal/source/rootfs"
 	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/progress"
 	"reconcile/internal/sys/rootpath"
-	"reconcile/reconcilers"
 )
 
 func (w work) importDirectory(ctx context.Context, dir string) error {
@@ -156,30 +156,30 @@ func (w work) write(ctx context.Context, root *tree.Node) (commit object.Commit,
 
 // known returns the first of the Line's earlier bases that picks accepts, or the zero Snapshot.
 // The repository may lack some of its objects.
-func (w work) known(picks func(reconcilers.Snapshot) bool) reconcilers.Snapshot {
+func (w work) known(picks func(pass.Snapshot) bool) pass.Snapshot {
 	var sums []object.Checksum
 	for _, d := range w.Generations {
-		sums = append(sums, reconcilers.OriginOf(d).Base)
+		sums = append(sums, pass.OriginOf(d).Base)
 	}
 	for _, sum := range append(sums, w.lastFetched()) {
 		if base, err := w.pass.Stored(sum); err == nil && picks(base) {
 			return base
 		}
 	}
-	return reconcilers.Snapshot{}
+	return pass.Snapshot{}
 }
 
 // sameContent finds a base with the content of a commit to be. Timestamps make no new generation.
-func (w work) sameContent(commit object.Commit) reconcilers.Snapshot {
-	return w.known(func(base reconcilers.Snapshot) bool { return base.Root == commit.Root })
+func (w work) sameContent(commit object.Commit) pass.Snapshot {
+	return w.known(func(base pass.Snapshot) bool { return base.Root == commit.Root })
 }
 
 // adopt makes an imported tree the base.
 func (w work) adopt(ctx context.Context, source string, stamp object.Checksum, commit object.Commit, root *tree.Node, saveIndex func() error) {
-	var actions []reconcilers.Action
+	var actions []pass.Action
 	if w.Base = w.sameContent(commit); w.Base.Sum.IsZero() {
-		w.Base = reconcilers.Snapshot{Commit: commit, Tree: root}
-		actions = []reconcilers.Action{{Verb: reconcilers.Import, Target: source}}
+		w.Base = pass.Snapshot{Commit: commit, Tree: root}
+		actions = []pass.Action{{Verb: pass.Import, Target: source}}
 		if w.Head() != nil {
 			actions[0].Reason = "its content has changed"
 		}
@@ -205,7 +205,7 @@ func (w work) store(ctx context.Context, stamp object.Checksum) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := w.pass.Sysroot.Repo.WriteRef(reconcilers.SourceRef(w.Metadata.Name), w.Base.Sum); err != nil {
+	if err := w.pass.Sysroot.Repo.WriteRef(pass.SourceRef(w.Metadata.Name), w.Base.Sum); err != nil {
 		return err
 	}
 	return w.pass.Records.SourceCache(w.Metadata.Name).Save(records.SourceCache{Stamp: stamp, Commit: w.Base.Sum, From: w.absoluteSource()})

@@ -9,7 +9,7 @@ import (
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/pull"
 	"reconcile/internal/ostree/repo"
-	"reconcile/reconcilers"
+	"reconcile/internal/pass"
 )
 
 func (w work) pull(ctx context.Context) error {
@@ -107,11 +107,11 @@ func (p *puller) checkNotOlder(commit pull.Signed) error {
 }
 
 func (p *puller) fetchObjects(ctx context.Context, commit pull.Signed) error {
-	p.Base = reconcilers.Snapshot{Sum: commit.Sum, Commit: commit.Commit}
+	p.Base = pass.Snapshot{Sum: commit.Sum, Commit: commit.Commit}
 	details := append([]string{"commit " + commit.Sum.Short()}, p.versionChange(commit.Version())...)
-	return p.pass.Try(ctx, reconcilers.Task{
+	return p.pass.Try(ctx, pass.Task{
 		Resource: p.ID(),
-		Actions:  []reconcilers.Action{{Verb: reconcilers.Pull, Target: refspecOf(p.Line), Details: details}},
+		Actions:  []pass.Action{{Verb: pass.Pull, Target: refspecOf(p.Line), Details: details}},
 		Run: func() error {
 			transaction, err := p.pass.Transaction(ctx)
 			if err != nil {

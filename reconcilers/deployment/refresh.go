@@ -6,21 +6,22 @@ import (
 	"fmt"
 	"reflect"
 
+	"reconcile/internal/node/edits"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/keyfile"
-	"reconcile/reconcilers"
+	"reconcile/internal/pass"
 )
 
 // refresh updates what is written about a generation that serves as it is.
 func (w work) refresh(ctx context.Context) error {
 	d := w.Target
-	isOurs := reconcilers.OriginOf(d).Deployment != ""
+	isOurs := pass.OriginOf(d).Deployment != ""
 	// One that another tool made is left as it is, and gets only a record.
 	if origin := d.Origin.Clone(); isOurs && !w.IsHeld() {
 		if w.setOrigin(origin); !bytes.Equal(origin.Bytes(), d.Origin.Bytes()) {
-			var actions []reconcilers.Action
+			var actions []pass.Action
 			if before, after := followed(d.Origin), followed(origin); before != after {
-				actions = []reconcilers.Action{{Verb: reconcilers.Update, Target: "the origin of " + d.String(), Details: []string{fmt.Sprintf("%s -> %s", before, after)}}}
+				actions = []pass.Action{{Verb: pass.Update, Target: "the origin of " + d.String(), Details: []string{fmt.Sprintf("%s -> %s", before, after)}}}
 			}
 			w.do(ctx, func() error {
 				d.Origin = origin
@@ -48,7 +49,7 @@ func (w work) refresh(ctx context.Context) error {
 	}
 	switch {
 	case !file.Exists():
-		w.do(ctx, func() error { return startRecords(w.pass, d, d, record) })
+		w.do(ctx, func() error { return edits.StartRecords(w.pass, d, d, record) })
 	case !reflect.DeepEqual(old, record):
 		w.do(ctx, func() error {
 			if old.Health == records.OnTrial && record.Health == "" {

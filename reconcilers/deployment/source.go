@@ -10,7 +10,7 @@ import (
 	v1 "reconcile/api/v1"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/repo"
-	"reconcile/reconcilers"
+	"reconcile/internal/pass"
 )
 
 // fetch finds the Line's base, and brings it into the repository.
@@ -31,17 +31,17 @@ func fetch(ctx context.Context, w work) error {
 }
 
 // refspecOf returns what `ostree` is told that the Line's generations follow.
-func refspecOf(l *reconcilers.Line) string {
+func refspecOf(l *pass.Line) string {
 	source := l.Spec.Source
 	if source.Ref == "" && source.Commit == "" {
-		return reconcilers.SourceRef(l.Metadata.Name).String()
+		return pass.SourceRef(l.Metadata.Name).String()
 	}
 	return repo.Refspec{Remote: source.Remote, Ref: cmp.Or(source.Ref, source.Commit)}.String()
 }
 
 // describeSource names a source for its generations' origins. It leaves paths out, which differ
 // between a pipeline and a node.
-func describeSource(l *reconcilers.Line) string {
+func describeSource(l *pass.Line) string {
 	switch source := l.Spec.Source; {
 	case source.Directory != "":
 		return "directory"
@@ -83,7 +83,7 @@ func (w work) findLocal() (err error) {
 // lastFetched returns the commit that the source gave last, or zero if that is not to be had.
 func (w work) lastFetched() object.Checksum {
 	if r := w.pass.Sysroot.Repo; r != nil {
-		if sum, _ := r.ReadRef(reconcilers.SourceRef(w.Metadata.Name)); w.pass.HasCommit(sum) {
+		if sum, _ := r.ReadRef(pass.SourceRef(w.Metadata.Name)); w.pass.HasCommit(sum) {
 			return sum
 		}
 	}
@@ -92,8 +92,8 @@ func (w work) lastFetched() object.Checksum {
 
 // headBase returns the base of the newest generation, or zero if that is not to be had.
 func (w work) headBase() object.Checksum {
-	if head := w.Head(); head != nil && w.pass.HasCommit(reconcilers.OriginOf(head).Base) {
-		return reconcilers.OriginOf(head).Base
+	if head := w.Head(); head != nil && w.pass.HasCommit(pass.OriginOf(head).Base) {
+		return pass.OriginOf(head).Base
 	}
 	return object.Checksum{}
 }
@@ -101,7 +101,7 @@ func (w work) headBase() object.Checksum {
 // use makes a stored commit the base, and remembers it as the one that the source gave last.
 func (w work) use(ctx context.Context, sum object.Checksum) (err error) {
 	if w.Base, err = w.pass.Stored(sum); err == nil && w.lastFetched() != sum {
-		w.do(ctx, func() error { return w.pass.Sysroot.Repo.WriteRef(reconcilers.SourceRef(w.Metadata.Name), sum) })
+		w.do(ctx, func() error { return w.pass.Sysroot.Repo.WriteRef(pass.SourceRef(w.Metadata.Name), sum) })
 	}
 	return err
 }
@@ -120,7 +120,7 @@ func (w work) keepBase(culprit v1.ID, cause error) (err error) {
 	if w.Stopped = sum.IsZero() || head == nil; w.Stopped {
 		return nil
 	}
-	if origin := reconcilers.OriginOf(head); origin.Deployment != "" {
+	if origin := pass.OriginOf(head); origin.Deployment != "" {
 		w.Stopped = origin.Source != describeSource(w.Line)
 	} else {
 		w.Stopped = head.Origin.Get("origin", "refspec") != refspecOf(w.Line)

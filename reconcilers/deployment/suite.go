@@ -16,10 +16,10 @@ import (
 	"reconcile/internal/ostree/tree"
 	"reconcile/internal/packages/rpm"
 	"reconcile/internal/packages/suite"
+	"reconcile/internal/pass"
 	"reconcile/internal/source/importer"
 	"reconcile/internal/source/rootfs"
 	"reconcile/internal/sys/rootpath"
-	"reconcile/reconcilers"
 )
 
 // The commit metadata that tells two builds of a suite apart.
@@ -55,13 +55,13 @@ func (w work) buildSuite(ctx context.Context) error {
 	if !w.pass.MayBuild(w.Line) {
 		return nil
 	}
-	actions := []reconcilers.Action{{Verb: reconcilers.Assemble, Target: fmt.Sprintf("%s %s", s.Name, s.Release)}}
+	actions := []pass.Action{{Verb: pass.Assemble, Target: fmt.Sprintf("%s %s", s.Name, s.Release)}}
 	if !cache.Inputs.IsZero() {
 		actions[0].Reason = map[bool]string{true: "its repositories have changed", false: "its inputs have changed"}[cache.Inputs == inputs]
 	}
 	before, _ := w.pass.Stored(w.headBase()) // without a generation, every package is new
 	describe := func(packages []rpm.Package) {
-		actions[0].Details = rpm.Differences(rpm.ParsePackages(before.Metadata.Text(reconcilers.PackagesKey)), packages)
+		actions[0].Details = rpm.Differences(rpm.ParsePackages(before.Metadata.Text(pass.PackagesKey)), packages)
 	}
 	if !w.pass.Apply {
 		var packages []rpm.Package
@@ -69,11 +69,11 @@ func (w work) buildSuite(ctx context.Context) error {
 		describe(packages)
 	}
 	if err == nil {
-		err = w.pass.Try(ctx, reconcilers.Task{Resource: id, Actions: actions, Run: func() error {
+		err = w.pass.Try(ctx, pass.Task{Resource: id, Actions: actions, Run: func() error {
 			if err := w.assemble(ctx, s, inputs); err != nil {
 				return err
 			}
-			describe(rpm.ParsePackages(w.Base.Metadata.Text(reconcilers.PackagesKey)))
+			describe(rpm.ParsePackages(w.Base.Metadata.Text(pass.PackagesKey)))
 			if err := w.store(ctx, stamp); err != nil {
 				return err
 			}
@@ -130,19 +130,19 @@ func (w work) assemble(ctx context.Context, s *suite.Suite, inputs object.Checks
 	if err != nil {
 		return err
 	}
-	commit.Metadata[reconcilers.PackagesKey] = gvariant.String(rpm.FormatPackages(installed.Packages))
+	commit.Metadata[pass.PackagesKey] = gvariant.String(rpm.FormatPackages(installed.Packages))
 	commit.Metadata[installedKey], commit.Metadata[inputsKey] = gvariant.String(installed.Digest.String()), gvariant.String(inputs.String())
-	if w.Base = w.known(func(base reconcilers.Snapshot) bool {
+	if w.Base = w.known(func(base pass.Snapshot) bool {
 		return w.pass.HasCommit(base.Sum) && sameBuild(base, commit, tree.Stored(transaction, commit.Root))
 	}); w.Base.Sum.IsZero() {
-		w.Base = reconcilers.Snapshot{Commit: commit, Tree: folder.Root}
+		w.Base = pass.Snapshot{Commit: commit, Tree: folder.Root}
 	}
 	return nil
 }
 
 // sameBuild reports whether a build has come to the same as an earlier one. No two are equal to the
 // byte: the database has the time of installation, and scriptlets leave such things too.
-func sameBuild(earlier reconcilers.Snapshot, commit object.Commit, root *tree.Node) bool {
+func sameBuild(earlier pass.Snapshot, commit object.Commit, root *tree.Node) bool {
 	same := func(key string) bool { return earlier.Metadata.Text(key) == commit.Metadata.Text(key) }
 	if !same(installedKey) || same(inputsKey) {
 		return same(installedKey)

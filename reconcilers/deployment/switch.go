@@ -8,18 +8,18 @@ import (
 	v1 "reconcile/api/v1"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/sysroot"
-	"reconcile/reconcilers"
+	"reconcile/internal/pass"
 )
 
 // menu is the next boot menu, with the actions that lead to it.
 type menu struct {
-	pass    *reconcilers.Pass
+	pass    *pass.Pass
 	list    []*sysroot.Deployment
-	actions []reconcilers.Action
+	actions []pass.Action
 }
 
 // switchMenu makes the new generations of all Lines, and the removal of old ones, one switch.
-func switchMenu(ctx context.Context, p *reconcilers.Pass) {
+func switchMenu(ctx context.Context, p *pass.Pass) {
 	m := &menu{pass: p, list: slices.Clone(p.Sysroot.Deployments)}
 	m.placeTargets()
 	for _, line := range p.Active() {
@@ -30,15 +30,15 @@ func switchMenu(ctx context.Context, p *reconcilers.Pass) {
 		return
 	}
 	if p.Sysroot.Staged != nil {
-		p.Note(reconcilers.SysrootID, fmt.Sprintf("the boot menu stays as it is while libostree has %s staged", p.Sysroot.Staged))
+		p.Note(pass.SysrootID, fmt.Sprintf("the boot menu stays as it is while libostree has %s staged", p.Sysroot.Staged))
 		return
 	}
 	dropFirst, err := p.Sysroot.MakeRoom(m.list)
 	if err == nil {
 		if len(dropFirst) > 0 {
-			p.Note(reconcilers.SysrootID, "/boot is too small for the old and new kernels together, so the outgoing generations go first")
+			p.Note(pass.SysrootID, "/boot is too small for the old and new kernels together, so the outgoing generations go first")
 		}
-		err = p.Try(ctx, reconcilers.Task{Actions: m.actions, Run: func() error { return m.commit(ctx, dropFirst) }})
+		err = p.Try(ctx, pass.Task{Actions: m.actions, Run: func() error { return m.commit(ctx, dropFirst) }})
 	}
 	if err == nil {
 		p.Menu = m.list
@@ -52,7 +52,7 @@ func switchMenu(ctx context.Context, p *reconcilers.Pass) {
 		}
 	}
 	if !concerned {
-		p.Fail(reconcilers.SysrootID, err)
+		p.Fail(pass.SysrootID, err)
 	}
 }
 
@@ -102,7 +102,7 @@ func (m *menu) placeTargets() {
 			m.remove(line.Target)
 			m.list = slices.Insert(m.list, 0, line.Target)
 		}
-		action := reconcilers.Action{Resource: line.ID(), Verb: reconcilers.Promote, Target: "to generation " + line.Target.String()}
+		action := pass.Action{Resource: line.ID(), Verb: pass.Promote, Target: "to generation " + line.Target.String()}
 		switch {
 		case line.IsNew:
 			continue
@@ -126,8 +126,8 @@ func (m *menu) protection(d *sysroot.Deployment) string {
 		return "it is pinned"
 	case len(m.list) == 1:
 		return "it is the last deployment"
-	case reconcilers.Irreproducible(d) != "":
-		return "it has " + reconcilers.Irreproducible(d)
+	case pass.Irreproducible(d) != "":
+		return "it has " + pass.Irreproducible(d)
 	case p.Sysroot.Booted != nil && d == p.Fallback(m.list):
 		return "the default is on trial, and would fall back to it"
 	}
@@ -136,10 +136,10 @@ func (m *menu) protection(d *sysroot.Deployment) string {
 
 func (m *menu) drop(id v1.ID, d *sysroot.Deployment, reason string) {
 	m.remove(d)
-	m.actions = append(m.actions, reconcilers.Action{Resource: id, Verb: reconcilers.Remove, Target: "generation " + d.String(), Reason: reason})
+	m.actions = append(m.actions, pass.Action{Resource: id, Verb: pass.Remove, Target: "generation " + d.String(), Reason: reason})
 }
 
-func (m *menu) dropOld(line *reconcilers.Line) {
+func (m *menu) dropOld(line *pass.Line) {
 	older := slices.DeleteFunc(slices.Clone(line.Generations), func(d *sysroot.Deployment) bool { return d == line.Target })
 	// What is kept for rollback should be worth rolling back to.
 	rank := func(d *sysroot.Deployment) int {
@@ -167,7 +167,7 @@ func (m *menu) dropUndeclared() {
 	p := m.pass
 	// From the end, so that what stays as the last deployment is the newest.
 	for _, d := range slices.Backward(p.Sysroot.Deployments) {
-		id := v1.ID{Kind: v1.KindDeployment, Name: reconcilers.OriginOf(d).Deployment}
+		id := v1.ID{Kind: v1.KindDeployment, Name: pass.OriginOf(d).Deployment}
 		switch why := m.protection(d); {
 		case id.Name == "" || lineOf(p, d) != nil:
 		case !p.Prune:

@@ -7,12 +7,12 @@ import (
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/files"
+	"reconcile/internal/pass"
 	"reconcile/internal/sys/rootpath"
-	"reconcile/reconcilers"
 )
 
 // targetOf describes the Line's newest generation.
-func targetOf(p *reconcilers.Pass, line *reconcilers.Line) (*target, error) {
+func targetOf(p *pass.Pass, line *pass.Line) (*target, error) {
 	onDisk := line.Target
 	if line.IsNew && !p.Apply {
 		onDisk = nil
@@ -26,12 +26,12 @@ func targetOf(p *reconcilers.Pass, line *reconcilers.Line) (*target, error) {
 
 // plan plans one scope. A resource with a fault is failed and left out, so that the rest converge;
 // but a new generation is stopped, and then the plan is nil.
-func (t *target) plan(p *reconcilers.Pass, line *reconcilers.Line, scope *files.Scope, switched bool) *files.Plan {
+func (t *target) plan(p *pass.Pass, line *pass.Line, scope *files.Scope, switched bool) *files.Plan {
 	entries := slices.DeleteFunc(slices.Clone(line.Entries), func(e files.Entry) bool { return !rootpath.Under(e.Path, scope.Prefix) })
 	for {
 		plan := scope.Plan(entries)
 		for _, fault := range plan.Faults {
-			switch id := reconcilers.IDOf(fault.Resource); {
+			switch id := pass.IDOf(fault.Resource); {
 			case t.uncertain:
 				p.Note(id, "this can be checked only once the new tree is there: "+fault.Error())
 			case line.IsNew && !switched:
@@ -49,7 +49,7 @@ func (t *target) plan(p *reconcilers.Pass, line *reconcilers.Line, scope *files.
 }
 
 // configure brings /etc in line, and makes sure that /var can follow after the switch.
-func configure(ctx context.Context, p *reconcilers.Pass) {
+func configure(ctx context.Context, p *pass.Pass) {
 	for _, line := range p.Active() {
 		t, err := targetOf(p, line)
 		if err != nil {
@@ -59,7 +59,7 @@ func configure(ctx context.Context, p *reconcilers.Pass) {
 		// A resource that has failed for another Line is left out, which a new generation must not be.
 		for _, e := range line.Entries {
 			for _, claim := range e.Claims {
-				if id := reconcilers.IDOf(claim.Resource); p.Failed(id) {
+				if id := pass.IDOf(claim.Resource); p.Failed(id) {
 					line.Hold(id)
 				}
 			}
@@ -76,16 +76,16 @@ func configure(ctx context.Context, p *reconcilers.Pass) {
 	}
 }
 
-func carryOut(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line, scope *files.Scope, plan *files.Plan) {
+func carryOut(ctx context.Context, p *pass.Pass, line *pass.Line, scope *files.Scope, plan *files.Plan) {
 	// The /etc of a new generation is nobody's yet: the switch syncs it, and a failure discards it.
 	unlisted := line.IsNew && scope.Prefix == "/etc"
 	if disk, onDisk := scope.Current.(*files.Disk); onDisk && p.Interrupted {
-		p.Do(ctx, reconcilers.Task{Resource: line.ID(), Run: func() error { return scope.Ledger.Sweep(disk) }})
+		p.Do(ctx, pass.Task{Resource: line.ID(), Run: func() error { return scope.Ledger.Sweep(disk) }})
 	}
 	if plan.IsEmpty() {
 		return
 	}
-	task := reconcilers.Task{Resource: line.ID(), Actions: Actions(plan.Changes)}
+	task := pass.Task{Resource: line.ID(), Actions: pass.FileActions(plan.Changes)}
 	if unlisted {
 		task.Line = line
 	}
@@ -99,7 +99,7 @@ func carryOut(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line, 
 		}
 		err := plan.Apply(!unlisted)
 		if fault := new(files.Error); errors.As(err, &fault) {
-			p.Fail(reconcilers.IDOf(fault.Resource), fault)
+			p.Fail(pass.IDOf(fault.Resource), fault)
 			return errors.New("not all of its files could be written")
 		}
 		return err
@@ -111,10 +111,10 @@ func carryOut(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line, 
 }
 
 // settle brings each stateroot's /var in line, and then tells of all that has changed.
-func settle(ctx context.Context, p *reconcilers.Pass) {
+func settle(ctx context.Context, p *pass.Pass) {
 	for _, stateroot := range v1.OfKind[*v1.Stateroot](p.Desired.Resources) {
 		lines := p.LinesOf(stateroot.Metadata.Name)
-		if len(lines) == 0 || slices.ContainsFunc(lines, func(l *reconcilers.Line) bool { return l.Stopped }) {
+		if len(lines) == 0 || slices.ContainsFunc(lines, func(l *pass.Line) bool { return l.Stopped }) {
 			continue // /var is shared, and its files may be meant for the generation that did not come
 		}
 		line := lines[0]
@@ -125,7 +125,7 @@ func settle(ctx context.Context, p *reconcilers.Pass) {
 		}
 		plan := t.plan(p, line, t.variable, true)
 		for _, change := range plan.Undeclared {
-			p.Note(reconcilers.IDOf(change.Resource), change.Path+" is declared no more; --prune takes it back")
+			p.Note(pass.IDOf(change.Resource), change.Path+" is declared no more; --prune takes it back")
 		}
 		carryOut(ctx, p, line, t.variable, plan)
 		report(ctx, p, stateroot, t, lines)

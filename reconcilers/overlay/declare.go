@@ -16,19 +16,19 @@ import (
 	"reconcile/internal/config/template"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/object"
+	"reconcile/internal/pass"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
-	"reconcile/reconcilers"
 )
 
 // Reconciler lays files: into the commit, into the newest generation's /etc, or into /var.
-var Reconciler = reconcilers.Reconciler{Declare: declare, Steps: map[reconcilers.Stage]reconcilers.Step{
-	reconcilers.Layer:     layer,
-	reconcilers.Configure: configure,
-	reconcilers.Settle:    settle,
+var Reconciler = pass.Reconciler{Declare: declare, Steps: map[pass.Stage]pass.Step{
+	pass.Layer:     layer,
+	pass.Configure: configure,
+	pass.Settle:    settle,
 }}
 
-func declare(_ context.Context, d *reconcilers.Desired) {
+func declare(_ context.Context, d *pass.Desired) {
 	for _, resource := range v1.OfKind[*v1.Overlay](d.Resources) {
 		r := reader{desired: d, Overlay: resource}
 		for _, variables := range v1.OfKind[*v1.Variables](d.Resources) {
@@ -47,8 +47,8 @@ func declare(_ context.Context, d *reconcilers.Desired) {
 	for name, stateroot := range d.Stateroots {
 		_, faults := files.Compose(stateroot.Files, func(string) (string, error) { return "", nil })
 		for _, fault := range faults {
-			d.Fail(reconcilers.IDOf(fault.Resource), fault)
-			d.NoteIncomplete(name, reconcilers.IDOf(fault.Resource))
+			d.Fail(pass.IDOf(fault.Resource), fault)
+			d.NoteIncomplete(name, pass.IDOf(fault.Resource))
 		}
 	}
 }
@@ -56,7 +56,7 @@ func declare(_ context.Context, d *reconcilers.Desired) {
 // reader turns one Overlay into entries.
 type reader struct {
 	*v1.Overlay
-	desired *reconcilers.Desired
+	desired *pass.Desired
 	units   []records.Unit
 	entries []files.Entry
 }
@@ -82,7 +82,7 @@ func (r *reader) read() {
 }
 
 func (r *reader) add(position string, e files.Entry) {
-	e.Order, e.Units, e.Claims = r.Spec.Order, r.units, reconcilers.ClaimOf(r.Overlay, position)
+	e.Order, e.Units, e.Claims = r.Spec.Order, r.units, pass.ClaimOf(r.Overlay, position)
 	r.entries = append(r.entries, e)
 }
 

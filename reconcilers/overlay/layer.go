@@ -9,8 +9,8 @@ import (
 
 	"reconcile/internal/config/files"
 	"reconcile/internal/ostree/tree"
+	"reconcile/internal/pass"
 	"reconcile/internal/sys/rootpath"
-	"reconcile/reconcilers"
 )
 
 // mounted lists the folders that show something else than the tree on a running system.
@@ -18,7 +18,7 @@ var mounted = []string{"/boot", "/dev", "/ostree", "/proc", "/run", "/sys", "/sy
 
 // layer sorts each Line's entries by where their paths lead, and lays those outside /etc and /var
 // on its foundation.
-func layer(ctx context.Context, p *reconcilers.Pass) {
+func layer(ctx context.Context, p *pass.Pass) {
 	for _, line := range p.Active() {
 		line.Final = line.Foundation
 		if err := layerLine(ctx, p, line); err != nil {
@@ -28,13 +28,13 @@ func layer(ctx context.Context, p *reconcilers.Pass) {
 	for name, stateroot := range p.Desired.Stateroots {
 		for _, e := range stateroot.Files {
 			if len(p.LinesOf(name)) == 0 {
-				p.Fail(reconcilers.IDOf(e.Claims[0].Resource), fmt.Errorf("the stateroot %s has no Deployment to put files in; declare one", name))
+				p.Fail(pass.IDOf(e.Claims[0].Resource), fmt.Errorf("the stateroot %s has no Deployment to put files in; declare one", name))
 			}
 		}
 	}
 }
 
-func layerLine(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line) error {
+func layerLine(ctx context.Context, p *pass.Pass, line *pass.Line) error {
 	var layered []files.Entry
 	var t *target
 	if len(line.Declared.Files) > 0 {
@@ -65,7 +65,7 @@ func layerLine(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line)
 }
 
 // classify leaves the entries of /etc and /var with the Line, and returns the others.
-func classify(p *reconcilers.Pass, line *reconcilers.Line, t *target) (layered []files.Entry) {
+func classify(p *pass.Pass, line *pass.Line, t *target) (layered []files.Entry) {
 	entries, faults := files.Compose(line.Declared.Files, t.readlink)
 	for _, e := range entries {
 		under := func(dir string) bool { return rootpath.Under(e.Path, dir) }
@@ -85,19 +85,19 @@ func classify(p *reconcilers.Pass, line *reconcilers.Line, t *target) (layered [
 	return layered
 }
 
-func hold(p *reconcilers.Pass, line *reconcilers.Line, faults []*files.Error) {
+func hold(p *pass.Pass, line *pass.Line, faults []*files.Error) {
 	for _, fault := range faults {
-		p.Fail(reconcilers.IDOf(fault.Resource), fault)
-		line.Hold(reconcilers.IDOf(fault.Resource))
+		p.Fail(pass.IDOf(fault.Resource), fault)
+		line.Hold(pass.IDOf(fault.Resource))
 	}
 }
 
-func describeUnbuilt(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line, layered []files.Entry) {
-	task := reconcilers.Task{Line: line}
+func describeUnbuilt(ctx context.Context, p *pass.Pass, line *pass.Line, layered []files.Entry) {
+	task := pass.Task{Line: line}
 	for _, e := range layered {
 		if e.Kind != files.Folder || !e.KeepPerm {
-			task.Actions = append(task.Actions, reconcilers.Action{
-				Resource: reconcilers.IDOf(e.Claims[0].Resource), Verb: reconcilers.Lay, Target: e.Path, Reason: "it goes into the new commit, once that is built",
+			task.Actions = append(task.Actions, pass.Action{
+				Resource: pass.IDOf(e.Claims[0].Resource), Verb: pass.Lay, Target: e.Path, Reason: "it goes into the new commit, once that is built",
 			})
 		}
 	}
@@ -105,7 +105,7 @@ func describeUnbuilt(ctx context.Context, p *reconcilers.Pass, line *reconcilers
 }
 
 // describeLayer says how the declared paths differ from those of the newest generation.
-func describeLayer(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line, layered []files.Entry) error {
+func describeLayer(ctx context.Context, p *pass.Pass, line *pass.Line, layered []files.Entry) error {
 	before, head := line.Foundation, line.Head()
 	if head != nil && head.Commit == line.Final.Sum {
 		return nil
@@ -137,7 +137,7 @@ func describeLayer(ctx context.Context, p *reconcilers.Pass, line *reconcilers.L
 		}
 	}
 	// On the same foundation, any other difference is a path that was declared before.
-	if head != nil && reconcilers.OriginOf(head).Foundation == line.Foundation.Sum {
+	if head != nil && pass.OriginOf(head).Foundation == line.Foundation.Sum {
 		differences, err := tree.Diff("", before.Tree, line.Final.Tree)
 		for _, difference := range differences {
 			if !declared[difference.Path] && err == nil {
@@ -148,30 +148,7 @@ func describeLayer(ctx context.Context, p *reconcilers.Pass, line *reconcilers.L
 			return err
 		}
 	}
-	p.Do(ctx, reconcilers.Task{Resource: line.ID(), Line: line, Actions: Actions(changes)})
+	p.Do(ctx, pass.Task{Resource: line.ID(), Line: line, Actions: pass.FileActions(changes)})
 	line.Laid = append(line.Laid, changes...)
 	return nil
-}
-
-// Actions describes changes to files.
-func Actions(changes []files.Change) []reconcilers.Action {
-	actions := make([]reconcilers.Action, len(changes))
-	for i, c := range changes {
-		a := reconcilers.Action{Resource: reconcilers.IDOf(c.Resource), Verb: reconcilers.Update, Target: c.Path, Details: c.Details, Diff: c.Diff}
-		switch {
-		case c.After == 0:
-			a.Verb = reconcilers.Remove
-		case c.Restores:
-			a.Verb = reconcilers.Restore
-		case c.Before == 0:
-			a.Verb = reconcilers.Create
-		case c.OnlyOwner:
-			a.Verb = reconcilers.Own
-		}
-		if c.Restores {
-			a.Reason = "it is declared no more"
-		}
-		actions[i] = a
-	}
-	return actions
 }

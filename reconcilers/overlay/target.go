@@ -11,9 +11,9 @@ import (
 	"reconcile/internal/config/selinux"
 	"reconcile/internal/ostree/repo"
 	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/pass"
 	"reconcile/internal/source/rootfs"
 	"reconcile/internal/sys/rootpath"
-	"reconcile/reconcilers"
 )
 
 // target is a Line's system as its files will find it: a generation on disk, or one that is foreseen.
@@ -26,7 +26,7 @@ type target struct {
 
 // newTarget describes the generation on disk, if there is one, or else the one that the snapshot
 // and the Line's predecessor will make.
-func newTarget(p *reconcilers.Pass, line *reconcilers.Line, onDisk *sysroot.Deployment, snapshot reconcilers.Snapshot) (*target, error) {
+func newTarget(p *pass.Pass, line *pass.Line, onDisk *sysroot.Deployment, snapshot pass.Snapshot) (*target, error) {
 	from := cmp.Or(onDisk, line.Predecessor)
 	nothing := files.NewDisk("", "/")
 	t := &target{
@@ -56,7 +56,7 @@ func newTarget(p *reconcilers.Pass, line *reconcilers.Line, onDisk *sysroot.Depl
 	t.variable.Ledger, err2 = files.OpenLedger(p.Records.VarLedger(line.Spec.Stateroot))
 	for _, scope := range t.scopes() {
 		scope.Unprivileged = os.Geteuid() != 0 && p.Sysroot.IsScratch()
-		scope.Frozen = func(resource files.Resource) bool { return p.Failed(reconcilers.IDOf(resource)) }
+		scope.Frozen = func(resource files.Resource) bool { return p.Failed(pass.IDOf(resource)) }
 	}
 	return t, errors.Join(err1, err2)
 }

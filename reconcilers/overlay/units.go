@@ -9,8 +9,8 @@ import (
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/files"
 	"reconcile/internal/node/records"
+	"reconcile/internal/pass"
 	"reconcile/internal/sys/subprocess"
-	"reconcile/reconcilers"
 )
 
 // daemonReload stands for systemd itself, which must read a unit's new file before the unit restarts.
@@ -40,33 +40,33 @@ func distinct(units []records.Unit) (list []records.Unit) {
 }
 
 // rememberUnits comes before the files change, so that the units hear of it even if this pass dies.
-func rememberUnits(p *reconcilers.Pass, units []records.Unit) error {
+func rememberUnits(p *pass.Pass, units []records.Unit) error {
 	if len(units) == 0 {
 		return nil
 	}
 	return p.Records.PendingUnits().Update(func(pending *[]records.Unit) { *pending = distinct(append(*pending, units...)) })
 }
 
-func notifyUnits(ctx context.Context, p *reconcilers.Pass) {
+func notifyUnits(ctx context.Context, p *pass.Pass) {
 	if p.Sysroot.Booted == nil {
 		return
 	}
 	pending, err := p.Records.PendingUnits().Load()
 	if err != nil {
-		p.Fail(reconcilers.SysrootID, err)
+		p.Fail(pass.SysrootID, err)
 	}
 	for _, line := range p.Lines {
 		pending = append(pending, line.Units...)
 	}
 	for _, unit := range distinct(pending) {
-		action := reconcilers.Action{Verb: reconcilers.Reload, Target: unit.Name, Reason: "its files have changed"}
+		action := pass.Action{Verb: pass.Reload, Target: unit.Name, Reason: "its files have changed"}
 		args := []string{"try-reload-or-restart", "--", unit.Name}
 		if unit.Restart {
-			action.Verb, args[0] = reconcilers.Restart, "try-restart"
+			action.Verb, args[0] = pass.Restart, "try-restart"
 		} else if unit == daemonReload {
 			args = []string{"daemon-reload"}
 		}
-		p.Do(ctx, reconcilers.Task{Resource: askedBy(p, unit), Actions: []reconcilers.Action{action}, Run: func() error {
+		p.Do(ctx, pass.Task{Resource: askedBy(p, unit), Actions: []pass.Action{action}, Run: func() error {
 			// Forgotten first: the unit may be the one that runs this pass, which must not restart for ever.
 			err := p.Records.PendingUnits().Update(func(left *[]records.Unit) {
 				*left = slices.DeleteFunc(*left, func(other records.Unit) bool { return other.Name == unit.Name })
@@ -81,11 +81,11 @@ func notifyUnits(ctx context.Context, p *reconcilers.Pass) {
 	}
 }
 
-func askedBy(p *reconcilers.Pass, unit records.Unit) v1.ID {
+func askedBy(p *pass.Pass, unit records.Unit) v1.ID {
 	for _, overlay := range v1.OfKind[*v1.Overlay](p.Desired.Resources) {
 		if slices.Contains(overlay.Spec.Reload, unit.Name) || slices.Contains(overlay.Spec.Restart, unit.Name) {
 			return overlay.ID()
 		}
 	}
-	return reconcilers.SysrootID
+	return pass.SysrootID
 }

@@ -13,19 +13,19 @@ import (
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/files"
-	"reconcile/reconcilers"
+	"reconcile/internal/pass"
 )
 
 // Reconciler adds the owners to what is declared for each stateroot.
-var Reconciler = reconcilers.Reconciler{Declare: declare}
+var Reconciler = pass.Reconciler{Declare: declare}
 
-func declare(_ context.Context, d *reconcilers.Desired) {
+func declare(_ context.Context, d *pass.Desired) {
 	for _, resource := range v1.OfKind[*v1.Ownership](d.Resources) {
 		stateroot := d.Stateroots[resource.Spec.Stateroot]
 		add := func(position string, owner v1.Owner) {
 			stateroot.Files = append(stateroot.Files, files.Entry{
 				Path: path.Clean(owner.Path), Kind: files.Existing, Owner: accounts.ParseOwner(owner.Owner),
-				Order: resource.Spec.Order, Claims: reconcilers.ClaimOf(resource, position),
+				Order: resource.Spec.Order, Claims: pass.ClaimOf(resource, position),
 			})
 		}
 		if file := resource.Spec.File; file != "" {

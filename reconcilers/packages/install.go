@@ -9,34 +9,34 @@ import (
 	"reconcile/internal/config/selinux"
 	"reconcile/internal/ostree/tree"
 	"reconcile/internal/packages/rpm"
-	"reconcile/reconcilers"
+	"reconcile/internal/pass"
 )
 
-func install(ctx context.Context, p *reconcilers.Pass) {
+func install(ctx context.Context, p *pass.Pass) {
 	for _, line := range p.Active() {
 		if !line.Refounded {
 			continue
 		}
-		task := reconcilers.Task{Resource: line.ID(), Line: line, Actions: describe(p, line)}
+		task := pass.Task{Resource: line.ID(), Line: line, Actions: describe(p, line)}
 		if files := line.Packages.Install; len(files) > 0 {
 			task.Resource = files[0].By
 			task.Run = func() error { return layer(ctx, p, line) }
 			if !p.Apply {
-				line.Foundation = reconcilers.Snapshot{Commit: line.Foundation.Commit} // only rpm can tell what the tree will be
+				line.Foundation = pass.Snapshot{Commit: line.Foundation.Commit} // only rpm can tell what the tree will be
 			}
 		}
 		p.Do(ctx, task)
 	}
 }
 
-func describe(p *reconcilers.Pass, line *reconcilers.Line) (actions []reconcilers.Action) {
+func describe(p *pass.Pass, line *pass.Line) (actions []pass.Action) {
 	var before []rpm.Package
 	if line.Head() != nil {
-		before = reconcilers.OriginOf(line.Head()).Packages.Layered
+		before = pass.OriginOf(line.Head()).Packages.Layered
 	}
 	old, still := rpm.Newest(before), rpm.Newest(slices.Concat(line.Packages.Layered, line.Packages.Inactive))
 	for _, file := range line.Packages.Install {
-		action := reconcilers.Action{Resource: file.By, Verb: reconcilers.Lay, Target: "package " + file.String()}
+		action := pass.Action{Resource: file.By, Verb: pass.Lay, Target: "package " + file.String()}
 		if previous, had := old[file.Slot()]; had && previous != file.Package {
 			action.Reason = "it replaces " + previous.EVR()
 		} else if had {
@@ -46,8 +46,8 @@ func describe(p *reconcilers.Pass, line *reconcilers.Line) (actions []reconciler
 	}
 	for _, gone := range before {
 		if _, stays := still[gone.Slot()]; !stays {
-			actions = append(actions, reconcilers.Action{
-				Resource: owner(p, line.Spec.Stateroot, line.ID()), Verb: reconcilers.Remove, Target: "package " + gone.String(), Reason: "it is persisted no more",
+			actions = append(actions, pass.Action{
+				Resource: owner(p, line.Spec.Stateroot, line.ID()), Verb: pass.Remove, Target: "package " + gone.String(), Reason: "it is persisted no more",
 			})
 		}
 	}
@@ -55,14 +55,14 @@ func describe(p *reconcilers.Pass, line *reconcilers.Line) (actions []reconciler
 }
 
 // owner returns the resource that speaks for a stateroot's packages in general.
-func owner(p *reconcilers.Pass, stateroot string, otherwise v1.ID) v1.ID {
+func owner(p *pass.Pass, stateroot string, otherwise v1.ID) v1.ID {
 	if resources := resourcesOf(p, stateroot); len(resources) > 0 {
 		return resources[0].ID()
 	}
 	return otherwise
 }
 
-func layer(ctx context.Context, p *reconcilers.Pass, line *reconcilers.Line) error {
+func layer(ctx context.Context, p *pass.Pass, line *pass.Line) error {
 	transaction, err := p.Transaction(ctx)
 	if err != nil {
 		return err

@@ -14,19 +14,19 @@ import (
 	v1 "reconcile/api/v1"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/packages/rpm"
+	"reconcile/internal/pass"
 	"reconcile/internal/source/keys"
 	"reconcile/internal/sys/filetree"
-	"reconcile/reconcilers"
 )
 
 // Reconciler layers RPMs on new generations, and keeps them in the stateroot's /var.
-var Reconciler = reconcilers.Reconciler{Declare: declare, Steps: map[reconcilers.Stage]reconcilers.Step{
-	reconcilers.Select:  choose,
-	reconcilers.Install: install,
-	reconcilers.Settle:  store,
+var Reconciler = pass.Reconciler{Declare: declare, Steps: map[pass.Stage]pass.Step{
+	pass.Select:  choose,
+	pass.Install: install,
+	pass.Settle:  store,
 }}
 
-func declare(_ context.Context, d *reconcilers.Desired) {
+func declare(_ context.Context, d *pass.Desired) {
 	for _, resource := range v1.OfKind[*v1.PersistedPackages](d.Resources) {
 		var keyring keys.Keyring
 		for i, key := range resource.Spec.GPGKeys {
@@ -41,7 +41,7 @@ func declare(_ context.Context, d *reconcilers.Desired) {
 	}
 }
 
-func declareFiles(d *reconcilers.Desired, resource *v1.PersistedPackages, keyring keys.Keyring) {
+func declareFiles(d *pass.Desired, resource *v1.PersistedPackages, keyring keys.Keyring) {
 	stateroot := d.Stateroots[resource.Spec.Stateroot]
 	for i, pattern := range resource.Spec.RPMs {
 		field, paths := fmt.Sprintf("spec.rpms[%d]", i), []string{string(pattern)}
@@ -58,19 +58,19 @@ func declareFiles(d *reconcilers.Desired, resource *v1.PersistedPackages, keyrin
 			if checked, err := rpm.Check(file, keyring); err != nil {
 				d.FailAt(resource, field, err)
 			} else {
-				stateroot.Packages = append(stateroot.Packages, reconcilers.DeclaredRPM{File: checked, By: resource.ID()})
+				stateroot.Packages = append(stateroot.Packages, pass.DeclaredRPM{File: checked, By: resource.ID()})
 			}
 		}
 	}
 }
 
-func resourcesOf(p *reconcilers.Pass, stateroot string) []*v1.PersistedPackages {
+func resourcesOf(p *pass.Pass, stateroot string) []*v1.PersistedPackages {
 	return slices.DeleteFunc(v1.OfKind[*v1.PersistedPackages](p.Desired.Resources), func(r *v1.PersistedPackages) bool { return r.Spec.Stateroot != stateroot })
 }
 
 // newest returns the newest file of each package that is not excluded, by name. Of equal ones the first counts.
-func newest(all []reconcilers.DeclaredRPM, resources []*v1.PersistedPackages) []reconcilers.DeclaredRPM {
-	slots := map[string]reconcilers.DeclaredRPM{}
+func newest(all []pass.DeclaredRPM, resources []*v1.PersistedPackages) []pass.DeclaredRPM {
+	slots := map[string]pass.DeclaredRPM{}
 	for _, file := range all {
 		excluded := slices.ContainsFunc(resources, func(r *v1.PersistedPackages) bool {
 			return slices.ContainsFunc(r.Spec.Exclude, func(glob string) bool { matches, _ := path.Match(glob, file.Name); return matches })
@@ -79,11 +79,11 @@ func newest(all []reconcilers.DeclaredRPM, resources []*v1.PersistedPackages) []
 			slots[file.Slot()] = file
 		}
 	}
-	return slices.SortedFunc(maps.Values(slots), func(a, b reconcilers.DeclaredRPM) int { return strings.Compare(a.Slot(), b.Slot()) })
+	return slices.SortedFunc(maps.Values(slots), func(a, b pass.DeclaredRPM) int { return strings.Compare(a.Slot(), b.Slot()) })
 }
 
 // requested returns the declared and the captured packages of a Line.
-func requested(p *reconcilers.Pass, line *reconcilers.Line) []reconcilers.DeclaredRPM {
+func requested(p *pass.Pass, line *pass.Line) []pass.DeclaredRPM {
 	resources, all := resourcesOf(p, line.Spec.Stateroot), slices.Clone(line.Declared.Packages)
 	if i := slices.IndexFunc(resources, func(r *v1.PersistedPackages) bool { return r.Spec.Capture }); i >= 0 {
 		captured, err := rpm.Store{Var: p.Sysroot.Var(line.Spec.Stateroot)}.CapturedFiles()
@@ -92,13 +92,13 @@ func requested(p *reconcilers.Pass, line *reconcilers.Line) []reconcilers.Declar
 			line.Hold(resources[i].ID())
 		}
 		for _, file := range captured {
-			all = append(all, reconcilers.DeclaredRPM{File: file, By: resources[i].ID()})
+			all = append(all, pass.DeclaredRPM{File: file, By: resources[i].ID()})
 		}
 	}
 	return newest(all, resources)
 }
 
-func digest(files []reconcilers.DeclaredRPM) object.Checksum {
+func digest(files []pass.DeclaredRPM) object.Checksum {
 	if len(files) == 0 {
 		return object.Checksum{}
 	}
@@ -109,7 +109,7 @@ func digest(files []reconcilers.DeclaredRPM) object.Checksum {
 	return object.SumOf(hash)
 }
 
-func choose(ctx context.Context, p *reconcilers.Pass) {
+func choose(ctx context.Context, p *pass.Pass) {
 	for _, line := range p.Active() {
 		wanted := requested(p, line)
 		if len(wanted) == 0 {
@@ -127,12 +127,12 @@ func choose(ctx context.Context, p *reconcilers.Pass) {
 }
 
 // split sorts the packages into those to layer and those that the base has already.
-func split(ctx context.Context, line *reconcilers.Line, wanted []reconcilers.DeclaredRPM) error {
+func split(ctx context.Context, line *pass.Line, wanted []pass.DeclaredRPM) error {
 	isInactive, err := inactiveTest(ctx, line, digest(wanted))
 	if err != nil {
 		return err
 	}
-	chosen := reconcilers.Packages{Requested: digest(wanted)}
+	chosen := pass.Packages{Requested: digest(wanted)}
 	for _, file := range wanted {
 		if isInactive(file.Package) {
 			chosen.Inactive = append(chosen.Inactive, file.Package)
@@ -146,9 +146,9 @@ func split(ctx context.Context, line *reconcilers.Line, wanted []reconcilers.Dec
 }
 
 // inactiveTest asks rpm about the base only if no generation has had the same question answered.
-func inactiveTest(ctx context.Context, line *reconcilers.Line, request object.Checksum) (func(rpm.Package) bool, error) {
+func inactiveTest(ctx context.Context, line *pass.Line, request object.Checksum) (func(rpm.Package) bool, error) {
 	for _, d := range line.Generations {
-		if origin := reconcilers.OriginOf(d); origin.Base == line.Base.Sum && origin.Packages.Requested == request {
+		if origin := pass.OriginOf(d); origin.Base == line.Base.Sum && origin.Packages.Requested == request {
 			return func(wanted rpm.Package) bool { return slices.Contains(origin.Packages.Inactive, wanted) }, nil
 		}
 	}

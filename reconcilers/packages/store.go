@@ -8,17 +8,17 @@ import (
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/packages/rpm"
+	"reconcile/internal/pass"
 	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
-	"reconcile/reconcilers"
 )
 
 // store makes each stateroot's store mirror what is declared, once its generations have the packages.
-func store(ctx context.Context, p *reconcilers.Pass) {
+func store(ctx context.Context, p *pass.Pass) {
 	for _, stateroot := range v1.OfKind[*v1.Stateroot](p.Desired.Resources) {
 		name := stateroot.Metadata.Name
 		lines := p.LinesOf(name)
-		if len(lines) == 0 || slices.ContainsFunc(lines, func(l *reconcilers.Line) bool { return l.Stopped || l.IsHeld() }) {
+		if len(lines) == 0 || slices.ContainsFunc(lines, func(l *pass.Line) bool { return l.Stopped || l.IsHeld() }) {
 			continue
 		}
 		dir, general := rpm.Store{Var: p.Sysroot.Var(name)}.Declared(), owner(p, name, stateroot.ID())
@@ -31,18 +31,18 @@ func store(ctx context.Context, p *reconcilers.Pass) {
 		for _, file := range newest(p.Desired.Stateroots[name].Packages, resourcesOf(p, name)) {
 			stale = slices.DeleteFunc(stale, func(stored string) bool { return stored == file.StoredName() })
 			if path := filepath.Join(dir, file.StoredName()); !file.IsAt(path) {
-				stored = p.Do(ctx, reconcilers.Task{
+				stored = p.Do(ctx, pass.Task{
 					Resource: file.By,
-					Actions:  []reconcilers.Action{{Verb: reconcilers.Create, Target: "stored RPM " + file.StoredName()}},
+					Actions:  []pass.Action{{Verb: pass.Create, Target: "stored RPM " + file.StoredName()}},
 					Run:      func() error { return errors.Join(file.CopyTo(path), p.LabelInVar(lines[0], rpm.StoreDir)) },
 				}) && stored
 			}
 		}
 		for _, old := range stale {
 			if stored {
-				p.Do(ctx, reconcilers.Task{
+				p.Do(ctx, pass.Task{
 					Resource: general,
-					Actions:  []reconcilers.Action{{Verb: reconcilers.Remove, Target: "stored RPM " + old, Reason: "it is replaced, or declared no more"}},
+					Actions:  []pass.Action{{Verb: pass.Remove, Target: "stored RPM " + old, Reason: "it is replaced, or declared no more"}},
 					Run:      func() error { return durable.Remove(filepath.Join(dir, old)) },
 				})
 			}

@@ -12,18 +12,18 @@ import (
 	v1 "reconcile/api/v1"
 	"reconcile/internal/ostree/pull"
 	"reconcile/internal/ostree/remotes"
+	"reconcile/internal/pass"
 	"reconcile/internal/source/download"
 	"reconcile/internal/source/keys"
-	"reconcile/reconcilers"
 )
 
 // Reconciler writes remotes into the sysroot, where `ostree` can use them too.
-var Reconciler = reconcilers.Reconciler{Declare: declare, Steps: map[reconcilers.Stage]reconcilers.Step{
-	reconcilers.Prepare: configure,
-	reconcilers.Settle:  settle,
+var Reconciler = pass.Reconciler{Declare: declare, Steps: map[pass.Stage]pass.Step{
+	pass.Prepare: configure,
+	pass.Settle:  settle,
 }}
 
-func declare(_ context.Context, d *reconcilers.Desired) {
+func declare(_ context.Context, d *pass.Desired) {
 	for _, resource := range v1.OfKind[*v1.Remote](d.Resources) {
 		spec := resource.Spec
 		r := pull.Remote{URL: spec.URL, ContentURL: spec.ContentURL}
@@ -70,11 +70,11 @@ func readEd25519(path string) (keys.Ed25519, error) {
 	return set, nil
 }
 
-func configOf(p *reconcilers.Pass) remotes.Config {
+func configOf(p *pass.Pass) remotes.Config {
 	return remotes.Config{Sysroot: p.Sysroot, SeenAt: cmp.Or(p.SeenAt, p.Sysroot.Path)}
 }
 
-func configure(ctx context.Context, p *reconcilers.Pass) {
+func configure(ctx context.Context, p *pass.Pass) {
 	config := configOf(p)
 	present, err := config.List()
 	for _, resource := range v1.OfKind[*v1.Remote](p.Desired.Resources) {
@@ -88,12 +88,12 @@ func configure(ctx context.Context, p *reconcilers.Pass) {
 		wanted := p.Desired.Remotes[name]
 		found, exists := present[name]
 		found.Name = name
-		task := reconcilers.Task{Resource: resource.ID(), Run: func() error { return config.Write(found, wanted) }}
+		task := pass.Task{Resource: resource.ID(), Run: func() error { return config.Write(found, wanted) }}
 		switch differences := found.Differences(wanted); {
 		case !exists:
-			task.Actions = []reconcilers.Action{{Verb: reconcilers.Create, Target: "remote " + name, Details: []string{"url " + download.Redact(wanted.URL)}}}
+			task.Actions = []pass.Action{{Verb: pass.Create, Target: "remote " + name, Details: []string{"url " + download.Redact(wanted.URL)}}}
 		case len(differences) > 0:
-			task.Actions = []reconcilers.Action{{Verb: reconcilers.Update, Target: "remote " + name, Details: differences}}
+			task.Actions = []pass.Action{{Verb: pass.Update, Target: "remote " + name, Details: differences}}
 		case found.Owned:
 			continue
 		default:
@@ -104,14 +104,14 @@ func configure(ctx context.Context, p *reconcilers.Pass) {
 }
 
 // settle looks at the remotes again after a switch: the new tree may define one of them too.
-func settle(ctx context.Context, p *reconcilers.Pass) {
+func settle(ctx context.Context, p *pass.Pass) {
 	if p.Apply && p.Menu != nil {
 		configure(ctx, p)
 	}
 	prune(ctx, p)
 }
 
-func prune(ctx context.Context, p *reconcilers.Pass) {
+func prune(ctx context.Context, p *pass.Pass) {
 	config := configOf(p)
 	present, _ := config.List() // configure has reported it, if there is a Remote that it concerns
 	for _, name := range slices.Sorted(maps.Keys(present)) {
@@ -121,9 +121,9 @@ func prune(ctx context.Context, p *reconcilers.Pass) {
 		case !p.Prune:
 			p.Note(id, "it is declared no more; --prune removes it")
 		default:
-			p.Do(ctx, reconcilers.Task{
+			p.Do(ctx, pass.Task{
 				Resource: id,
-				Actions:  []reconcilers.Action{{Verb: reconcilers.Remove, Target: "remote " + name, Reason: "it is declared no more"}},
+				Actions:  []pass.Action{{Verb: pass.Remove, Target: "remote " + name, Reason: "it is declared no more"}},
 				Run: func() error {
 					p.Untidy()
 					return config.Remove(present[name])

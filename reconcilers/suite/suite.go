@@ -9,14 +9,14 @@ import (
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/packages/suite"
+	"reconcile/internal/pass"
 	"reconcile/internal/source/keys"
-	"reconcile/reconcilers"
 )
 
 // Reconciler checks suites, without the network.
-var Reconciler = reconcilers.Reconciler{Declare: declare}
+var Reconciler = pass.Reconciler{Declare: declare}
 
-func declare(_ context.Context, d *reconcilers.Desired) {
+func declare(_ context.Context, d *pass.Desired) {
 	for _, resource := range v1.OfKind[*v1.Suite](d.Resources) {
 		spec := resource.Spec
 		check := func(err error, field string, args ...any) {

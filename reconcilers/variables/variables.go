@@ -10,16 +10,16 @@ import (
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/shellvars"
-	"reconcile/reconcilers"
+	"reconcile/internal/pass"
 )
 
 // Reconciler has no steps: variables are only an input to Overlays.
-var Reconciler = reconcilers.Reconciler{Declare: declare}
+var Reconciler = pass.Reconciler{Declare: declare}
 
 // NodeName is the built-in variable.
 const NodeName = "NODE_NAME"
 
-func declare(ctx context.Context, d *reconcilers.Desired) {
+func declare(ctx context.Context, d *pass.Desired) {
 	values := map[string]string{NodeName: d.Node.Name}
 	for _, general := range []bool{true, false} {
 		level, setBy := map[string]string{}, map[string]*v1.Variables{}
@@ -49,7 +49,7 @@ func merged(layers ...map[string]string) map[string]string {
 	return all
 }
 
-func read(ctx context.Context, d *reconcilers.Desired, resource *v1.Variables, known map[string]string) map[string]string {
+func read(ctx context.Context, d *pass.Desired, resource *v1.Variables, known map[string]string) map[string]string {
 	own, fixed := map[string]string{}, merged(resource.Spec.Values, d.Overrides)
 	for i, path := range resource.Spec.Files {
 		var set map[string]string

@@ -1,4 +1,5 @@
-package controller
+// Package fsck finds damaged objects and deployments, and restores them.
+package fsck
 
 import (
 	"context"
@@ -15,8 +16,8 @@ import (
 	"reconcile/internal/ostree/remotes"
 	"reconcile/internal/ostree/repo"
 	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/pass"
 	"reconcile/internal/sys/durable"
-	"reconcile/reconcilers"
 )
 
 // Findings is what a check of a sysroot has found.
@@ -38,11 +39,11 @@ func (f *Findings) IsSound() bool {
 	return !slices.ContainsFunc(f.Problems, func(p Problem) bool { return !p.Repaired })
 }
 
-// Fsck checks a sysroot's objects and deployments. With repair, it restores what it can: from intact
+// Run checks a sysroot's objects and deployments. With repair, it restores what it can: from intact
 // copies, from remotes, and from the sources of the manifests or, without any, of the last imports.
-func Fsck(ctx context.Context, root string, repair bool, desired *reconcilers.Desired) (findings *Findings, err error) {
+func Run(ctx context.Context, engine pass.Engine, root string, repair bool, desired *pass.Desired) (findings *Findings, err error) {
 	var failure error
-	report, err := inPass(ctx, desired, root, reconcilers.Options{Apply: repair, Lock: true}, func(p *reconcilers.Pass) {
+	report, err := pass.Run(ctx, desired, root, pass.Options{Apply: repair, Lock: true}, func(p *pass.Pass) {
 		if p.Sysroot.Repo == nil {
 			failure = fmt.Errorf("%s has no repository; is --sysroot right?", root)
 			return
@@ -51,7 +52,7 @@ func Fsck(ctx context.Context, root string, repair bool, desired *reconcilers.De
 		if findings, damage, failure = examine(ctx, p.Sysroot); failure != nil || !repair || findings.IsSound() {
 			return
 		}
-		if failure = p.Try(ctx, reconcilers.Task{Run: func() error { return restore(ctx, p, damage) }}); failure != nil {
+		if failure = p.Try(ctx, pass.Task{Run: func() error { return restore(ctx, engine, p, damage) }}); failure != nil {
 			return
 		}
 		var after *Findings
@@ -93,7 +94,7 @@ func examine(ctx context.Context, s *sysroot.Sysroot) (*Findings, repo.Damage, e
 	return findings, damage, err
 }
 
-func restore(ctx context.Context, p *reconcilers.Pass, damage repo.Damage) error {
+func restore(ctx context.Context, engine pass.Engine, p *pass.Pass, damage repo.Damage) error {
 	s := p.Sysroot
 	// Marked first, so that a commit never passes for whole while an object of it is gone.
 	for commit := range damage.Lacking {
@@ -106,7 +107,8 @@ func restore(ctx context.Context, p *reconcilers.Pass, damage repo.Damage) error
 			return err
 		}
 	}
-	for _, refill := range []func(context.Context, *reconcilers.Pass) error{salvage, pullAgain, importAgain} {
+	reimport := func(ctx context.Context, p *pass.Pass) error { return importAgain(ctx, engine, p) }
+	for _, refill := range []func(context.Context, *pass.Pass) error{salvage, pullAgain, reimport} {
 		if len(damage.Lacking) == 0 {
 			break
 		}
@@ -133,7 +135,7 @@ func restore(ctx context.Context, p *reconcilers.Pass, damage repo.Damage) error
 	return durable.SyncFilesystem(s.Boot())
 }
 
-func salvage(ctx context.Context, p *reconcilers.Pass) error {
+func salvage(ctx context.Context, p *pass.Pass) error {
 	transaction, err := p.Transaction(ctx)
 	if err != nil {
 		return err
@@ -145,18 +147,18 @@ func salvage(ctx context.Context, p *reconcilers.Pass) error {
 }
 
 // pullAgain needs no signature: the commits are deployed, and are fetched by their checksums.
-func pullAgain(ctx context.Context, p *reconcilers.Pass) error {
+func pullAgain(ctx context.Context, p *pass.Pass) error {
 	configured, err := remotes.Config{Sysroot: p.Sysroot, SeenAt: p.Sysroot.Path}.List()
 	for _, d := range p.Sysroot.All() {
 		name, _, _ := strings.Cut(d.Origin.Get("origin", "refspec"), ":")
-		if remote, known := configured[name]; known && !p.HasCommit(reconcilers.OriginOf(d).Base) {
-			err = errors.Join(err, pullCommit(ctx, p, remote.Remote, reconcilers.OriginOf(d).Base))
+		if remote, known := configured[name]; known && !p.HasCommit(pass.OriginOf(d).Base) {
+			err = errors.Join(err, pullCommit(ctx, p, remote.Remote, pass.OriginOf(d).Base))
 		}
 	}
 	return err
 }
 
-func pullCommit(ctx context.Context, p *reconcilers.Pass, remote pull.Remote, sum object.Checksum) error {
+func pullCommit(ctx context.Context, p *pass.Pass, remote pull.Remote, sum object.Checksum) error {
 	client, err := pull.Dial(ctx, remote)
 	if err != nil {
 		return err
@@ -171,30 +173,30 @@ func pullCommit(ctx context.Context, p *reconcilers.Pass, remote pull.Remote, su
 }
 
 // importAgain runs the stages that make commits, which write whatever objects the repository lacks.
-func importAgain(ctx context.Context, p *reconcilers.Pass) error {
-	last := reconcilers.Layer
+func importAgain(ctx context.Context, engine pass.Engine, p *pass.Pass) error {
+	last := pass.Layer
 	if p.Desired.Resources == nil {
 		original := p.Desired
 		defer func() { p.Desired = original }()
-		p.Desired, last = declare(ctx, lastImports(p), Manifests{}), reconcilers.Fetch
-		if err := Check(p.Desired).Err(); err != nil {
+		p.Desired, last = engine.DeclareResources(ctx, lastImports(p), pass.Manifests{}), pass.Fetch
+		if err := pass.Check(p.Desired).Err(); err != nil {
 			return err
 		}
 	}
-	runStages(ctx, p, last)
+	engine.RunStages(ctx, p, last)
 	return nil
 }
 
 // lastImports returns Deployments with the sources that were imported last.
-func lastImports(p *reconcilers.Pass) (resources []v1.Resource) {
+func lastImports(p *pass.Pass) (resources []v1.Resource) {
 	seen := map[string]bool{}
 	for _, d := range p.Sysroot.Deployments {
-		name := reconcilers.OriginOf(d).Deployment
+		name := pass.OriginOf(d).Deployment
 		cache, _ := p.Records.SourceCache(name).Load() // without it, the manifests are needed
 		if from := cache.From; from.Directory+from.Tarball+from.Image != "" && !seen[name] {
 			source := v1.Source{Directory: v1.Path(from.Directory), Tarball: v1.Path(from.Tarball), Image: from.Image, Platform: from.Platform}
-			resources = append(resources, named(&v1.Stateroot{}, d.Stateroot),
-				located(&v1.Deployment{Spec: v1.DeploymentSpec{Stateroot: d.Stateroot, Source: source}}, name, from.Manifest))
+			resources = append(resources, pass.Named(&v1.Stateroot{}, d.Stateroot),
+				pass.Located(&v1.Deployment{Spec: v1.DeploymentSpec{Stateroot: d.Stateroot, Source: source}}, name, from.Manifest))
 			seen[name] = true
 		}
 	}

@@ -1,4 +1,5 @@
-package controller
+// Package status describes a sysroot as it is.
+package status
 
 import (
 	"cmp"
@@ -15,7 +16,7 @@ import (
 	"reconcile/internal/ostree/repo"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/packages/rpm"
-	"reconcile/reconcilers"
+	"reconcile/internal/pass"
 )
 
 // Status is a sysroot as it is.
@@ -64,8 +65,8 @@ type Rollback struct {
 	Time       time.Time `json:"time"`
 }
 
-// ReadStatus describes the sysroot at root, and writes nothing.
-func ReadStatus(root string) (*Status, error) {
+// Read describes the sysroot at root, and writes nothing.
+func Read(root string) (*Status, error) {
 	s, err := sysroot.Open(root)
 	if err != nil {
 		return nil, err
@@ -104,7 +105,7 @@ func (s *Status) addRecords(store records.Store) error {
 
 // describe shows what it can of a deployment whose commit or record is damaged: that is when it is needed.
 func describe(s *sysroot.Sysroot, store records.Store, d *sysroot.Deployment) Generation {
-	origin := reconcilers.OriginOf(d)
+	origin := pass.OriginOf(d)
 	commit, _ := object.ReadCommit(s.Repo, d.Commit)
 	record, _ := store.Generation(d.ID()).Load()
 	g := Generation{
@@ -117,7 +118,7 @@ func describe(s *sysroot.Sysroot, store records.Store, d *sysroot.Deployment) Ge
 		g.Source = "ref " + refspec
 	}
 	for _, older := range s.Deployments[slices.Index(s.Deployments, d)+1:] {
-		if older.Stateroot == d.Stateroot && reconcilers.OriginOf(older).Deployment == origin.Deployment {
+		if older.Stateroot == d.Stateroot && pass.OriginOf(older).Deployment == origin.Deployment {
 			g.PackageChanges = rpm.Differences(packagesOf(s, older), packagesOf(s, d))
 			break
 		}
@@ -126,9 +127,9 @@ func describe(s *sysroot.Sysroot, store records.Store, d *sysroot.Deployment) Ge
 }
 
 func packagesOf(s *sysroot.Sysroot, d *sysroot.Deployment) []rpm.Package {
-	origin := reconcilers.OriginOf(d)
+	origin := pass.OriginOf(d)
 	base, _ := object.ReadCommit(s.Repo, origin.Base) // as in describe
-	return append(rpm.ParsePackages(base.Metadata.Text(reconcilers.PackagesKey)), origin.Packages.Layered...)
+	return append(rpm.ParsePackages(base.Metadata.Text(pass.PackagesKey)), origin.Packages.Layered...)
 }
 
 func names[T fmt.Stringer](items []T) (list []string) {
@@ -138,9 +139,9 @@ func names[T fmt.Stringer](items []T) (list []string) {
 	return list
 }
 
-// recordOutcome keeps how following a folder or a repository has gone, for ReadStatus. It writes
+// Record keeps how following a folder or a repository has gone, for Read. It writes
 // only what is news, and initialises no sysroot. An empty revision leaves the recorded one.
-func recordOutcome(ctx context.Context, root, revision string, failure error) error {
+func Record(ctx context.Context, root, revision string, failure error) error {
 	store, err := records.Open(root)
 	if err != nil || !repo.Exists(filepath.Join(root, "ostree/repo")) {
 		return err
@@ -153,8 +154,8 @@ func recordOutcome(ctx context.Context, root, revision string, failure error) er
 	if outcome == old {
 		return nil
 	}
-	report, err := inPass(ctx, nil, root, applying, func(p *reconcilers.Pass) {
-		p.Do(ctx, reconcilers.Task{Resource: reconcilers.SysrootID, Run: func() error { return p.Records.Status().Save(outcome) }})
+	report, err := pass.Run(ctx, nil, root, pass.Options{Apply: true}, func(p *pass.Pass) {
+		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error { return p.Records.Status().Save(outcome) }})
 	})
 	if err != nil {
 		return err

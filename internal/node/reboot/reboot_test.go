@@ -1,4 +1,4 @@
-package controller
+package reboot
 
 import (
 	"testing"
@@ -13,10 +13,10 @@ func TestRebootWindow(t *testing.T) {
 		{"02:00-04:30", "02:00", 0}, {"02:00-04:30", "04:29", 0}, {"02:00-04:30", "01:30", 30 * time.Minute}, {"02:00-04:30", "04:30", 21*time.Hour + 30*time.Minute},
 		{"23:00-01:00", "00:30", 0}, {"23:00-01:00", "23:30", 0}, {"23:00-01:00", "12:00", 11 * time.Hour},
 	} {
-		var policy RebootPolicy
+		var policy Policy
 		now, _ := time.Parse("15:04", c.now)
-		if err := policy.Window.Set(c.window); err != nil || policy.until(now) != c.wait {
-			t.Errorf("%+v gave %s: %v", c, policy.until(now), err)
+		if err := policy.Window.Set(c.window); err != nil || Until(policy, now) != c.wait {
+			t.Errorf("%+v gave %s: %v", c, Until(policy, now), err)
 		}
 	}
 	for _, text := range []string{"", "02:00", "2-4", "02:00-02:00", "02:00-25:00"} {

@@ -1,10 +1,12 @@
-package deployment
+// Package edits keeps the local changes of /etc from being lost between generations.
+package edits
 
 import (
 	"context"
 	"errors"
 	"fmt"
 	"maps"
+	"os"
 	"path/filepath"
 	"slices"
 
@@ -15,65 +17,70 @@ import (
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/ostree/tree"
+	"reconcile/internal/pass"
+	"reconcile/internal/source/rootfs"
 	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
-	"reconcile/reconcilers"
 )
 
-// etcPlan is how a new generation gets its predecessor's /etc.
-type etcPlan struct {
+// Plan is how a new generation gets its predecessor's /etc.
+type Plan struct {
 	from    *sysroot.Deployment // nil for a stateroot's first generation
 	ledger  *files.Ledger
-	changes []etcmerge.Change
-	carried *records.Carried
-	actions []reconcilers.Action
+	Changes []etcmerge.Change
+	Carried *records.Carried
+	Actions []pass.Action
 }
 
-func (w work) planEtc() (*etcPlan, error) {
-	plan := &etcPlan{from: w.Predecessor}
+// PlanFor finds what a Line's new generation gets of its predecessor's /etc.
+func PlanFor(p *pass.Pass, line *pass.Line) (*Plan, error) {
+	plan := &Plan{from: line.Predecessor}
 	if plan.from == nil {
 		return plan, nil
 	}
 	changes, err1 := etcmerge.Changes(plan.from.Root)
-	record, err2 := w.pass.Records.Generation(plan.from.ID()).Load()
-	ledger, err3 := files.OpenLedger(w.pass.EtcLedger(plan.from))
+	record, err2 := p.Records.Generation(plan.from.ID()).Load()
+	ledger, err3 := files.OpenLedger(p.EtcLedger(plan.from))
 	if err := errors.Join(err1, err2, err3); err != nil {
 		return nil, fmt.Errorf("read the /etc of %s: %w", plan.from, err)
 	}
-	if plan.ledger, plan.carried = ledger, record.Carried; plan.from == w.pass.Sysroot.Booted {
+	if plan.ledger, plan.Carried = ledger, record.Carried; plan.from == p.Sysroot.Booted {
 		// Taken before the merge, so that an edit made during it counts as a late one.
 		snapshot, err := etcmerge.TakeSnapshot(plan.from.Root, changes)
 		if err != nil {
 			return nil, err
 		}
-		plan.carried = &records.Carried{From: plan.from.ID(), Changes: snapshot}
+		plan.Carried = &records.Carried{From: plan.from.ID(), Changes: snapshot}
 	}
 	// A default to which we have only given an owner is no local edit: it takes the new content.
-	plan.changes = slices.DeleteFunc(changes, func(c etcmerge.Change) bool {
+	plan.Changes = slices.DeleteFunc(changes, func(c etcmerge.Change) bool {
 		record, declared := ledger.Lookup(c.Path)
 		return declared && c.OnlyOwner && !record.Replaced && record.Was == files.WasDefault
 	})
-	if w.Final.Tree == nil {
+	if line.Final.Tree == nil {
 		return plan, nil
 	}
-	updates, err := newAccounts(plan.from, plan.from, defaultsOf(w.Final.Tree), ledger)
+	updates, err := newAccounts(plan.from, plan.from, DefaultsOf(line.Final.Tree), ledger)
 	for _, update := range updates {
-		plan.actions = append(plan.actions, reconcilers.Action{
-			Verb: reconcilers.Update, Target: update.Path, Reason: "it was edited here, and the new tree has new accounts", Details: update.Changes,
+		plan.Actions = append(plan.Actions, pass.Action{
+			Verb: pass.Update, Target: update.Path, Reason: "it was edited here, and the new tree has new accounts", Details: update.Changes,
 		})
 	}
 	return plan, err
 }
 
-func (plan *etcPlan) merge(into *sysroot.Deployment) error {
+// Merge carries the plan out.
+func (plan *Plan) Merge(into *sysroot.Deployment) error {
 	if plan.from != nil {
 		// What we declared ourselves is laid again afterwards, and checked against the new tree then.
 		isOurs := func(path string) bool {
 			record, declared := plan.ledger.Lookup(path)
 			return declared && record.Replaced && record.Was == files.WasDefault
 		}
-		if err := (etcmerge.Merge{From: plan.from.Root, To: into.Root, Yields: isOurs}).Apply(plan.changes); err != nil {
+		if err := (etcmerge.Merge{From: plan.from.Root, To: into.Root, Yields: isOurs}).Apply(plan.Changes); err != nil {
 			return err
 		}
 	}
@@ -123,26 +130,26 @@ func rewrite(d *sysroot.Deployment, update accounts.Update) error {
 
 // CarryLateEdits gives the generations that wait for a reboot the edits that were made to the
 // running /etc after they were built.
-func CarryLateEdits(ctx context.Context, p *reconcilers.Pass) {
+func CarryLateEdits(ctx context.Context, p *pass.Pass) {
 	booted := p.Sysroot.Booted
 	if booted == nil {
 		return
 	}
 	// Once a generation has run, its /etc is its own.
 	if record, _ := p.Records.Generation(booted.ID()).Load(); record.Carried != nil {
-		p.Do(ctx, reconcilers.Task{Resource: reconcilers.SysrootID, Run: func() error {
+		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error {
 			return p.Records.Generation(booted.ID()).Update(func(g *records.Generation) { g.Carried = nil })
 		}})
 	}
 	for _, d := range p.Sysroot.Deployments[:slices.Index(p.Sysroot.Deployments, booted)] {
-		id := v1.ID{Kind: v1.KindDeployment, Name: reconcilers.OriginOf(d).Deployment}
+		id := v1.ID{Kind: v1.KindDeployment, Name: pass.OriginOf(d).Deployment}
 		if err := carry(ctx, p, id, booted, d); err != nil {
 			p.Fail(id, fmt.Errorf("carry late edits of /etc to %s: %w", d, err))
 		}
 	}
 }
 
-func carry(ctx context.Context, p *reconcilers.Pass, id v1.ID, from, into *sysroot.Deployment) error {
+func carry(ctx context.Context, p *pass.Pass, id v1.ID, from, into *sysroot.Deployment) error {
 	file := p.Records.Generation(into.ID())
 	record, err := file.Load()
 	if err != nil || record.Carried == nil || record.Carried.From != from.ID() {
@@ -164,11 +171,11 @@ func carry(ctx context.Context, p *reconcilers.Pass, id v1.ID, from, into *sysro
 	for _, change := range made {
 		paths = append(paths, change.Path)
 	}
-	var actions []reconcilers.Action
+	var actions []pass.Action
 	for _, path := range slices.Sorted(slices.Values(paths)) {
-		actions = append(actions, reconcilers.Action{Verb: reconcilers.Carry, Target: path, Reason: "it was edited after " + into.String() + " was built"})
+		actions = append(actions, pass.Action{Verb: pass.Carry, Target: path, Reason: "it was edited after " + into.String() + " was built"})
 	}
-	return p.Try(ctx, reconcilers.Task{Resource: id, Actions: actions, Run: func() error {
+	return p.Try(ctx, pass.Task{Resource: id, Actions: actions, Run: func() error {
 		merge := etcmerge.Merge{From: from.Root, To: into.Root, Live: true}
 		var err error
 		for _, path := range slices.Backward(undone) {
@@ -180,4 +187,25 @@ func carry(ctx context.Context, p *reconcilers.Pass, id v1.ID, from, into *sysro
 		record.Carried.Changes = now
 		return file.Save(record)
 	}})
+}
+
+// StartRecords gives d its own records, with the ledger of the deployment whose /etc it has got.
+func StartRecords(p *pass.Pass, d, from *sysroot.Deployment, record records.Generation) error {
+	store, inherited := p.Records, p.EtcLedger(from)
+	if own := store.EtcLedger(d.ID()); inherited != own {
+		if err := errors.Join(filetree.Remove(store.GenerationDir(d.ID())), os.MkdirAll(store.GenerationDir(d.ID()), 0o700)); err != nil {
+			return err
+		}
+		if filetree.Exists(inherited) {
+			if err := filetree.Replace(inherited, own, d == from); err != nil {
+				return err
+			}
+		}
+	}
+	return store.Generation(d.ID()).Save(record)
+}
+
+// DefaultsOf reads the account files of a tree.
+func DefaultsOf(root *tree.Node) accounts.Reader {
+	return func(path string) ([]byte, error) { return rootfs.ReadFile(root, path) }
 }

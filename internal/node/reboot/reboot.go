@@ -1,4 +1,5 @@
-package controller
+// Package reboot restarts the machine, and says at what times it may.
+package reboot
 
 import (
 	"context"
@@ -18,8 +19,8 @@ const (
 	rebootFlagText = "*** System restart required: reconcile has a new default generation ***\n"
 )
 
-// flagReboot sets the flag, or takes it back if it is ours.
-func flagReboot(required bool) error {
+// Flag sets the flag, or takes it back if it is ours.
+func Flag(required bool) error {
 	switch text, _ := os.ReadFile(rebootFlag); {
 	case required && !filetree.Exists(rebootFlag):
 		return os.WriteFile(rebootFlag, []byte(rebootFlagText), 0o644)
@@ -29,14 +30,14 @@ func flagReboot(required bool) error {
 	return nil
 }
 
-// Reboot asks systemd to restart the machine, and returns at once.
-func Reboot(ctx context.Context) error {
+// Now asks systemd to restart the machine, and returns at once.
+func Now(ctx context.Context) error {
 	_, err := subprocess.Systemctl.Run(ctx, "reboot")
 	return err
 }
 
-// RebootPolicy says whether, and when, a node restarts by itself for a new generation.
-type RebootPolicy struct {
+// Policy says whether, and when, a node restarts by itself for a new generation.
+type Policy struct {
 	Enabled bool
 	Window  Window
 }
@@ -61,8 +62,8 @@ func sinceMidnight(t time.Time) time.Duration {
 	return time.Duration(hour*3600+minute*60+second) * time.Second
 }
 
-// until returns how long it is until the window opens, or 0 if it is open.
-func (p RebootPolicy) until(now time.Time) time.Duration {
+// Until returns how long it is until the window opens, or 0 if it is open.
+func Until(p Policy, now time.Time) time.Duration {
 	const day = 24 * time.Hour
 	intoWindow, length := (sinceMidnight(now)-p.Window.from+day)%day, (p.Window.to-p.Window.from+day)%day
 	if length == 0 || intoWindow < length {
@@ -72,4 +73,4 @@ func (p RebootPolicy) until(now time.Time) time.Duration {
 }
 
 // AllowsNow reports whether the node may restart at this moment.
-func (p RebootPolicy) AllowsNow() bool { return p.Enabled && p.until(time.Now()) == 0 }
+func (p Policy) AllowsNow() bool { return p.Enabled && Until(p, time.Now()) == 0 }

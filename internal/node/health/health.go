@@ -1,4 +1,5 @@
-package controller
+// Package health ends the trial of a generation, and rolls back from one that is bad.
+package health
 
 import (
 	"context"
@@ -8,18 +9,18 @@ import (
 	"os/exec"
 	"strings"
 
+	"reconcile/internal/node/reboot"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/pass"
 	"reconcile/internal/sys/subprocess"
-	"reconcile/reconcilers"
-	"reconcile/reconcilers/deployment"
 )
 
-var applying = reconcilers.Options{Apply: true}
+var applying = pass.Options{Apply: true}
 
 // Verdict is what came of judging the running system.
 type Verdict struct {
-	*Report
+	*pass.Report
 	// Failure says why the running generation is unhealthy, if it was found to be just now.
 	Failure error
 	// MustReboot says that it was rolled back, and the machine has to restart to leave it.
@@ -32,7 +33,7 @@ func (v Verdict) Enforce(ctx context.Context) error {
 		return v.Failure
 	}
 	slog.Warn("rebooting into the last healthy generation")
-	return errors.Join(v.Failure, Reboot(ctx))
+	return errors.Join(v.Failure, reboot.Now(ctx))
 }
 
 // Judge ends the trial of a generation. It runs the health checks of the booted one, if this is its
@@ -47,7 +48,7 @@ func Judge(ctx context.Context, root string) (v Verdict, err error) {
 	if ctx.Err() != nil {
 		return v, context.Cause(ctx) // being stopped says nothing about the generation
 	}
-	v.Report, err = inPass(ctx, nil, root, applying, func(p *reconcilers.Pass) {
+	v.Report, err = pass.Run(ctx, nil, root, applying, func(p *pass.Pass) {
 		s := p.Sysroot
 		if s.Booted == nil {
 			return
@@ -55,10 +56,10 @@ func Judge(ctx context.Context, root string) (v Verdict, err error) {
 		if next := s.Default(); next != s.Booted && p.HealthOf(next) == records.OnTrial {
 			tried, err := s.Counters().Tried(next.ID())
 			if tried && err == nil {
-				err = deployment.RollBack(ctx, p, next, "it did not boot as far as its health checks")
+				err = Reject(ctx, p, next, "it did not boot as far as its health checks")
 			}
 			if err != nil {
-				p.Fail(deployment.IDOf(next), err)
+				p.Fail(pass.ResourceOf(next), err)
 			}
 		}
 		if onTrial && p.HealthOf(s.Booted) == records.OnTrial {
@@ -69,21 +70,21 @@ func Judge(ctx context.Context, root string) (v Verdict, err error) {
 }
 
 // settleTrial is true if the booted generation was rolled back.
-func settleTrial(ctx context.Context, p *reconcilers.Pass, failure error) bool {
+func settleTrial(ctx context.Context, p *pass.Pass, failure error) bool {
 	booted, verdict := p.Sysroot.Booted, records.Healthy
-	id := deployment.IDOf(booted)
+	id := pass.ResourceOf(booted)
 	if failure != nil {
 		reason, _, _ := strings.Cut(failure.Error(), "\n")
-		err := deployment.RollBack(ctx, p, booted, strings.TrimSuffix(reason, ":"))
+		err := Reject(ctx, p, booted, strings.TrimSuffix(reason, ":"))
 		if err == nil {
 			return true
 		}
-		if p.Fail(id, err); !errors.Is(err, deployment.ErrNoFallback) {
+		if p.Fail(id, err); !errors.Is(err, ErrNoFallback) {
 			return false
 		}
 		verdict = records.Unhealthy
 	}
-	p.Do(ctx, reconcilers.Task{Resource: id, Run: func() error { return deployment.Judge(p, booted, verdict) }})
+	p.Do(ctx, pass.Task{Resource: id, Run: func() error { return Conclude(p, booted, verdict) }})
 	p.Note(id, fmt.Sprintf("generation %s is %s", booted, verdict))
 	return false
 }
@@ -119,25 +120,20 @@ func runChecks(ctx context.Context, checks []records.Check) error {
 }
 
 // RollBack rejects the default generation, and makes the last healthy one the default.
-func RollBack(ctx context.Context, root string) (*Report, error) {
-	return inPass(ctx, nil, root, applying, func(p *reconcilers.Pass) {
+func RollBack(ctx context.Context, root string) (*pass.Report, error) {
+	return pass.Run(ctx, nil, root, applying, func(p *pass.Pass) {
 		bad := p.Sysroot.Default()
 		switch {
 		case bad == nil:
-			p.Fail(reconcilers.SysrootID, errors.New("there is no deployment; is --sysroot right?"))
+			p.Fail(pass.SysrootID, errors.New("there is no deployment; is --sysroot right?"))
 		case p.Sysroot.Staged != nil:
-			p.Fail(reconcilers.SysrootID, fmt.Errorf("libostree has staged %s, which becomes the default at shutdown; drop it first with `ostree admin undeploy 0`", p.Sysroot.Staged))
+			p.Fail(pass.SysrootID, fmt.Errorf("libostree has staged %s, which becomes the default at shutdown; drop it first with `ostree admin undeploy 0`", p.Sysroot.Staged))
 		default:
-			if err := deployment.RollBack(ctx, p, bad, "rolled back by hand"); errors.Is(err, deployment.ErrNoFallback) {
-				p.Fail(deployment.IDOf(bad), fmt.Errorf("%w; to return to one that was rejected, use `reconcile apply --retry`", err))
+			if err := Reject(ctx, p, bad, "rolled back by hand"); errors.Is(err, ErrNoFallback) {
+				p.Fail(pass.ResourceOf(bad), fmt.Errorf("%w; to return to one that was rejected, use `reconcile apply --retry`", err))
 			} else if err != nil {
-				p.Fail(deployment.IDOf(bad), err)
+				p.Fail(pass.ResourceOf(bad), err)
 			}
 		}
 	})
-}
-
-// CarryEdits gives the generations that wait for a reboot the latest edits of the running /etc.
-func CarryEdits(ctx context.Context, root string) (*Report, error) {
-	return inPass(ctx, nil, root, applying, func(p *reconcilers.Pass) { deployment.CarryLateEdits(ctx, p) })
 }

@@ -1,4 +1,4 @@
-package controller
+package export
 
 import (
 	"errors"
@@ -18,7 +18,7 @@ import (
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/ostree/tree"
-	"reconcile/reconcilers"
+	"reconcile/internal/pass"
 )
 
 // unshared lists the files of /etc that belong to one machine, or that programs keep for themselves.
@@ -45,8 +45,8 @@ func (x *exporter) exportFiles(d *sysroot.Deployment) {
 	for _, name := range x.layeredPaths(d) {
 		replaced[name] = true
 	}
-	overlay := named(&v1.Overlay{Spec: v1.OverlaySpec{Stateroot: d.Stateroot, Template: new(false)}}, d.Stateroot)
-	owners := named(&v1.Ownership{Spec: v1.OwnershipSpec{Stateroot: d.Stateroot}}, d.Stateroot)
+	overlay := pass.Named(&v1.Overlay{Spec: v1.OverlaySpec{Stateroot: d.Stateroot, Template: new(false)}}, d.Stateroot)
+	owners := pass.Named(&v1.Ownership{Spec: v1.OwnershipSpec{Stateroot: d.Stateroot}}, d.Stateroot)
 	disk := files.NewDisk(d.Root, "/")
 	for _, name := range slices.Sorted(maps.Keys(replaced)) {
 		state, err := disk.Stat(name)
@@ -70,7 +70,7 @@ func (x *exporter) exportFiles(d *sysroot.Deployment) {
 
 // layeredPaths lists what was laid on the generation's foundation.
 func (x *exporter) layeredPaths(d *sysroot.Deployment) (paths []string) {
-	foundation := reconcilers.OriginOf(d).Foundation
+	foundation := pass.OriginOf(d).Foundation
 	if foundation == d.Commit {
 		return nil
 	}

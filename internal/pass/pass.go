@@ -1,4 +1,6 @@
-package reconcilers
+// Package pass compares a sysroot with what is declared, once. It holds what the reconcilers of all
+// kinds share: the stages, the state that they hand on, and the form in which they describe actions.
+package pass
 
 import (
 	"context"

@@ -1,4 +1,4 @@
-package reconcilers
+package pass
 
 import (
 	"fmt"
@@ -35,7 +35,7 @@ type Line struct {
 	// Select
 	Packages Packages
 
-	// Found, Install, Renumber
+	// Shape, Install, Renumber
 	Inputs     object.Checksum // a digest of all that is declared, if the base is known
 	Foundation Snapshot
 	Refounded  bool // the foundation is being made anew

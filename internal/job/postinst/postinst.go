@@ -1,4 +1,5 @@
-package controller
+// Package postinst adapts a plain root filesystem to a site.
+package postinst
 
 import (
 	"cmp"
@@ -14,30 +15,29 @@ import (
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/files"
 	"reconcile/internal/config/selinux"
+	"reconcile/internal/pass"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/rootpath"
-	"reconcile/reconcilers"
-	"reconcile/reconcilers/overlay"
 )
 
 // Postinst adapts a plain root to a site, as Grid'5000's prepostinst does: a site's own tree and
 // owners go on first, and a site-neutral tree of templates, with its owners, on top.
 type Postinst struct {
-	Base, Dest string // absolute
-	Manifests         // for the node's name and --var
-	VarFile    string // by default the one postvar-*.ash in PREPOST_DIR or Base
-	Exec       bool
-	Report     *string // a path in the target, or "" for none
+	Base, Dest     string // absolute
+	pass.Manifests        // for the node's name and --var
+	VarFile        string // by default the one postvar-*.ash in PREPOST_DIR or Base
+	Exec           bool
+	Report         *string // a path in the target, or "" for none
 }
 
 // Run makes the changes, or none if anything is wrong with the inputs.
-func (pi Postinst) Run(ctx context.Context) (*Report, error) {
+func (pi Postinst) Run(ctx context.Context, engine pass.Engine) (*pass.Report, error) {
 	for _, dir := range []string{pi.Base, pi.Dest} {
 		if info, err := os.Stat(dir); err != nil || !info.IsDir() {
 			return nil, fmt.Errorf("%s is not a folder", dir)
 		}
 	}
-	values, err := pi.variables(ctx)
+	values, err := pi.variables(ctx, engine)
 	if err != nil {
 		return nil, err
 	}
@@ -45,8 +45,8 @@ func (pi Postinst) Run(ctx context.Context) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	desired := declare(ctx, resources, Manifests{Node: pi.Node, Vars: values})
-	if err := Check(desired).Err(); err != nil {
+	desired := engine.DeclareResources(ctx, resources, pass.Manifests{Node: pi.Node, Vars: values})
+	if err := pass.Check(desired).Err(); err != nil {
 		return nil, err
 	}
 	plan, err := pi.plan(desired.Stateroots[""].Files)
@@ -56,18 +56,12 @@ func (pi Postinst) Run(ctx context.Context) (*Report, error) {
 	if err := plan.Apply(true); err != nil {
 		return nil, err
 	}
-	actions := overlay.Actions(plan.Changes)
+	actions := pass.FileActions(plan.Changes)
 	desired.Add(actions...)
-	return newReport(desired.Results(resources[1:])), pi.writeReport(values, actions)
+	return pass.NewReport(desired.Results(resources[1:])), pi.writeReport(values, actions)
 }
 
-// located gives a resource the file that errors name as its place.
-func located[R v1.Resource](r R, name, file string) R {
-	named(r, name).Head().Positions = map[string]v1.Position{"": {File: file}}
-	return r
-}
-
-func (pi Postinst) variables(ctx context.Context) (map[string]string, error) {
+func (pi Postinst) variables(ctx context.Context, engine pass.Engine) (map[string]string, error) {
 	prepost := cmp.Or(pi.Vars["PREPOST_DIR"], os.Getenv("PREPOST_DIR"), pi.Base)
 	paths := []string{pi.VarFile}
 	if pi.VarFile == "" {
@@ -75,19 +69,19 @@ func (pi Postinst) variables(ctx context.Context) (map[string]string, error) {
 			return nil, fmt.Errorf("there are several variable files (%s); choose one with --var-file", strings.Join(paths, ", "))
 		}
 	}
-	given := named(&v1.Variables{Spec: v1.VariablesSpec{Values: map[string]string{"BASEDIR": pi.Base, "DEST_DIR": pi.Dest, "PREPOST_DIR": prepost}}}, "given")
-	fromFile := located(&v1.Variables{Spec: v1.VariablesSpec{Exec: pi.Exec}}, "site", pi.Base)
+	given := pass.Named(&v1.Variables{Spec: v1.VariablesSpec{Values: map[string]string{"BASEDIR": pi.Base, "DEST_DIR": pi.Dest, "PREPOST_DIR": prepost}}}, "given")
+	fromFile := pass.Located(&v1.Variables{Spec: v1.VariablesSpec{Exec: pi.Exec}}, "site", pi.Base)
 	fromFile.Metadata.Nodes = []string{"*"} // so that the file sees the given values, and wins over them
 	for _, path := range paths {
 		fromFile.Spec.Files = append(fromFile.Spec.Files, v1.Path(path))
 	}
-	desired := declare(ctx, []v1.Resource{given, fromFile}, pi.Manifests)
-	return desired.Variables, Check(desired).Err()
+	desired := engine.DeclareResources(ctx, []v1.Resource{given, fromFile}, pi.Manifests)
+	return desired.Variables, pass.Check(desired).Err()
 }
 
 // resources returns a Stateroot without a name, and what is declared for it.
 func (pi Postinst) resources(values map[string]string) ([]v1.Resource, error) {
-	resources := []v1.Resource{named(&v1.Stateroot{}, "")}
+	resources := []v1.Resource{pass.Named(&v1.Stateroot{}, "")}
 	inBase := func(variable, fallback string) string {
 		path := cmp.Or(values[variable], os.Getenv(variable), fallback)
 		if filepath.IsAbs(path) {
@@ -101,11 +95,11 @@ func (pi Postinst) resources(values map[string]string) ([]v1.Resource, error) {
 	} {
 		if filetree.Exists(part.tree) {
 			spec := v1.OverlaySpec{Directory: v1.Path(part.tree), Order: order, Template: new(order > 0)}
-			resources = append(resources, located(&v1.Overlay{Spec: spec}, part.name, part.tree))
+			resources = append(resources, pass.Located(&v1.Overlay{Spec: spec}, part.name, part.tree))
 		}
 		if filetree.Exists(part.owners) {
 			spec := v1.OwnershipSpec{File: v1.Path(part.owners), Order: order}
-			resources = append(resources, located(&v1.Ownership{Spec: spec}, part.name, part.owners))
+			resources = append(resources, pass.Located(&v1.Ownership{Spec: spec}, part.name, part.owners))
 		}
 	}
 	if len(resources) == 1 {
@@ -129,7 +123,7 @@ func (pi Postinst) plan(declared []files.Entry) (*files.Plan, error) {
 	return plan, err
 }
 
-func (pi Postinst) writeReport(values map[string]string, actions []reconcilers.Action) error {
+func (pi Postinst) writeReport(values map[string]string, actions []pass.Action) error {
 	name := v1.DefaultReport
 	// prepostinst names the report by its path on the host.
 	if value, set := os.LookupEnv("REPORT_FILE"); set {
@@ -151,5 +145,5 @@ func (pi Postinst) writeReport(values map[string]string, actions []reconcilers.A
 	if err != nil {
 		return err
 	}
-	return overlay.AppendReport(rootpath.Dir(pi.Dest), resolved, time.Now(), actions)
+	return pass.AppendReport(rootpath.Dir(pi.Dest), resolved, time.Now(), actions)
 }

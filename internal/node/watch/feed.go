@@ -1,4 +1,4 @@
-package controller
+package watch
 
 import (
 	"context"
@@ -9,26 +9,28 @@ import (
 	"time"
 
 	v1 "reconcile/api/v1"
+	"reconcile/internal/node"
+	"reconcile/internal/pass"
 	"reconcile/internal/source/gitsource"
 	"reconcile/internal/sys/dirwatch"
-	"reconcile/reconcilers"
 )
 
 // feed supplies a watcher with manifests.
 type feed interface {
 	// next returns what to converge on. If the newest manifests cannot be used, it returns the last
 	// good ones, if there are any, together with the error. poll says that it is time to ask a server.
-	next(ctx context.Context, poll bool) (*reconcilers.Desired, gitsource.Revision, error)
+	next(ctx context.Context, poll bool) (*pass.Desired, gitsource.Revision, error)
 	close()
 }
 
 // folderFeed reads manifests from folders that others write to at any time.
 type folderFeed struct {
-	manifests Manifests
+	engine    pass.Engine
+	manifests pass.Manifests
 	sysroot   string
 	watcher   *dirwatch.Watcher
 
-	good    *reconcilers.Desired
+	good    *pass.Desired
 	view    dirwatch.View // at which the manifests were last read
 	inputs  []string
 	sources []string
@@ -44,12 +46,12 @@ func (f *folderFeed) look() dirwatch.View {
 	return dirwatch.Look(slices.Concat(f.manifests.Paths, f.inputs), append([]string{f.sysroot}, f.sources...))
 }
 
-func (f *folderFeed) next(ctx context.Context, _ bool) (*reconcilers.Desired, gitsource.Revision, error) {
+func (f *folderFeed) next(ctx context.Context, _ bool) (*pass.Desired, gitsource.Revision, error) {
 	for doubted := (dirwatch.View{}); ; {
 		// Watching starts before reading, so that no change falls between the two.
 		f.watcher.Watch(slices.Concat(f.manifests.Paths, f.inputs, f.sources), nil, []string{f.sysroot})
 		before := f.look()
-		desired, err := Declare(ctx, f.manifests)
+		desired, err := f.engine.Declare(ctx, f.manifests)
 		consistent := before.Stamp == f.look().Stamp && !slices.ContainsFunc(f.manifests.Paths, dirwatch.GitIsWriting)
 		if desired != nil && (!slices.Equal(f.inputs, desired.Inputs) || !slices.Equal(f.sources, desired.Sources)) {
 			f.inputs, f.sources, consistent = desired.Inputs, desired.Sources, false // these have yet to be looked at
@@ -57,8 +59,8 @@ func (f *folderFeed) next(ctx context.Context, _ bool) (*reconcilers.Desired, gi
 		pause := debounce
 		switch {
 		case !consistent:
-		case err == nil && f.good != nil && Check(desired).Err() != nil && Check(f.good).Err() == nil:
-			return f.stale(), "", Check(desired).Err()
+		case err == nil && f.good != nil && pass.Check(desired).Err() != nil && pass.Check(f.good).Err() == nil:
+			return f.stale(), "", pass.Check(desired).Err()
 		case err == nil && f.hasLost(desired, before) && doubted.Stamp != before.Stamp:
 			doubted, pause = before, doubtFor
 		case err != nil:
@@ -80,7 +82,7 @@ func (f *folderFeed) next(ctx context.Context, _ bool) (*reconcilers.Desired, gi
 
 // stale returns the last good manifests. The folder's sources may have changed along with the new
 // ones, and must not be deployed with the old files.
-func (f *folderFeed) stale() *reconcilers.Desired {
+func (f *folderFeed) stale() *pass.Desired {
 	if f.good == nil {
 		return nil
 	}
@@ -90,7 +92,7 @@ func (f *folderFeed) stale() *reconcilers.Desired {
 }
 
 // hasLost reports whether something that the last good manifests declared is gone or empty.
-func (f *folderFeed) hasLost(desired *reconcilers.Desired, view dirwatch.View) bool {
+func (f *folderFeed) hasLost(desired *pass.Desired, view dirwatch.View) bool {
 	if f.good == nil {
 		return false
 	}
@@ -109,7 +111,7 @@ func (f *folderFeed) hasLost(desired *reconcilers.Desired, view dirwatch.View) b
 }
 
 // inventory lists what manifests declare, without the values that an ordinary edit changes.
-func inventory(desired *reconcilers.Desired) map[string]bool {
+func inventory(desired *pass.Desired) map[string]bool {
 	items := map[string]bool{}
 	for _, resource := range desired.Resources {
 		head := resource.Head()
@@ -135,9 +137,9 @@ func inventory(desired *reconcilers.Desired) map[string]bool {
 
 // gitFeed reads manifests from a clone that only it writes to.
 type gitFeed struct {
-	node     Node
+	node     node.Node
 	clone    *gitsource.Clone
-	good     *reconcilers.Desired
+	good     *pass.Desired
 	revision gitsource.Revision // of good
 	failure  error              // of the last poll
 }
@@ -149,7 +151,7 @@ func (f *gitFeed) close() {
 	f.clone = nil
 }
 
-func (f *gitFeed) next(ctx context.Context, poll bool) (*reconcilers.Desired, gitsource.Revision, error) {
+func (f *gitFeed) next(ctx context.Context, poll bool) (*pass.Desired, gitsource.Revision, error) {
 	var err error
 	// The clone is locked for one pass only, so that `apply --git` can run beside a watcher.
 	if f.clone, err = f.node.Git.Open(ctx); err != nil {
@@ -175,12 +177,12 @@ func (f *gitFeed) next(ctx context.Context, poll bool) (*reconcilers.Desired, gi
 }
 
 func (f *gitFeed) use(ctx context.Context, revision gitsource.Revision) error {
-	desired, err := f.node.declareRevision(ctx, f.clone, revision)
+	desired, err := f.node.DeclareRevision(ctx, f.clone, revision)
 	if err != nil {
 		return err
 	}
 	// With nothing better to go on, the resources that are sound converge.
-	if faults := Check(desired).Err(); faults != nil {
+	if faults := pass.Check(desired).Err(); faults != nil {
 		if good := f.clone.LastGood(ctx); good != "" && good != revision {
 			return fmt.Errorf("the manifests of revision %.12s are invalid:\n%w", revision, faults)
 		}

@@ -1,4 +1,5 @@
-package controller
+// Package export describes a sysroot as manifests.
+package export
 
 import (
 	"cmp"
@@ -20,9 +21,9 @@ import (
 	"reconcile/internal/ostree/repo"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/packages/rpm"
+	"reconcile/internal/pass"
 	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
-	"reconcile/reconcilers"
 )
 
 // Export says what to describe of a sysroot.
@@ -37,7 +38,7 @@ type Export struct {
 
 type exporter struct {
 	Export
-	pass      *reconcilers.Pass
+	pass      *pass.Pass
 	resources []v1.Resource
 	remotes   map[string]bool
 	err       error
@@ -49,7 +50,7 @@ func (e Export) Manifests() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	p, err := reconcilers.NewPass(reconcilers.NewDesired(nil, v1.Node{}, nil), s, reconcilers.Options{})
+	p, err := pass.NewPass(pass.NewDesired(nil, v1.Node{}, nil), s, pass.Options{})
 	if err != nil {
 		return nil, err
 	}
@@ -79,11 +80,6 @@ func (e Export) Manifests() ([]byte, error) {
 
 func (x *exporter) check(err error) { x.err = errors.Join(x.err, err) }
 
-func named[R v1.Resource](r R, name string) R {
-	*r.Head() = v1.Header{APIVersion: v1.APIVersion, Kind: r.KindName(), Metadata: v1.Metadata{Name: name}}
-	return r
-}
-
 // file returns how the manifests name a file of the machine, copying it to the place as if there is a Dir.
 func (x *exporter) file(source, as string) v1.Path {
 	if x.Dir == "" {
@@ -103,7 +99,7 @@ func (x *exporter) exportRemotes() {
 	x.check(err)
 	for _, name := range slices.Sorted(maps.Keys(found)) {
 		f := found[name]
-		r := named(&v1.Remote{Spec: v1.RemoteSpec{URL: f.URL, ContentURL: f.ContentURL, Proxy: f.Proxy}}, name)
+		r := pass.Named(&v1.Remote{Spec: v1.RemoteSpec{URL: f.URL, ContentURL: f.ContentURL, Proxy: f.Proxy}}, name)
 		if len(f.GPG.Entities)+len(f.Ed25519) == 0 {
 			r.Spec.Verify = v1.VerifyNone
 		}
@@ -140,16 +136,16 @@ func (x *exporter) exportStateroot(name string) {
 	inStateroot := slices.DeleteFunc(slices.Clone(s.Deployments), func(d *sysroot.Deployment) bool { return d.Stateroot != name })
 	primary := name
 	for _, d := range slices.Backward(inStateroot) {
-		primary = cmp.Or(reconcilers.OriginOf(d).Deployment, primary)
+		primary = cmp.Or(pass.OriginOf(d).Deployment, primary)
 	}
 	for _, d := range inStateroot {
-		line := cmp.Or(reconcilers.OriginOf(d).Deployment, primary)
+		line := cmp.Or(pass.OriginOf(d).Deployment, primary)
 		if lines[line] == nil {
 			order = append(order, line)
 		}
 		lines[line] = append(lines[line], d)
 	}
-	stateroot := named(&v1.Stateroot{}, name)
+	stateroot := pass.Named(&v1.Stateroot{}, name)
 	for _, line := range order {
 		x.exportDeployment(line, lines[line][0])
 		older := slices.DeleteFunc(lines[line][1:], (*sysroot.Deployment).Pinned)
@@ -165,10 +161,10 @@ func (x *exporter) exportStateroot(name string) {
 }
 
 func (x *exporter) exportDeployment(name string, d *sysroot.Deployment) {
-	if why := reconcilers.Irreproducible(d); why != "" {
+	if why := pass.Irreproducible(d); why != "" {
 		x.check(fmt.Errorf("the deployment %s has %s, which no manifest can describe", d, why))
 	}
-	resource := named(&v1.Deployment{Spec: v1.DeploymentSpec{Stateroot: d.Stateroot, KernelArgs: d.Args, Source: x.source(d)}}, name)
+	resource := pass.Named(&v1.Deployment{Spec: v1.DeploymentSpec{Stateroot: d.Stateroot, KernelArgs: d.Args, Source: x.source(d)}}, name)
 	if d == x.pass.Sysroot.Default() {
 		resource.Spec.Default = new(true)
 	}
@@ -182,7 +178,7 @@ func (x *exporter) exportDeployment(name string, d *sysroot.Deployment) {
 
 // source follows the deployment's ref, and holds it at its commit if the ref has moved on.
 func (x *exporter) source(d *sysroot.Deployment) (source v1.Source) {
-	base := reconcilers.OriginOf(d).Base
+	base := pass.OriginOf(d).Base
 	spec, err := repo.ParseRefspec(d.Origin.Get("origin", "refspec"))
 	tip, _ := x.pass.Sysroot.Repo.ResolveRef(spec) // a ref that cannot be read is not followed
 	if x.remotes[spec.Remote] {
@@ -198,7 +194,7 @@ func (x *exporter) source(d *sysroot.Deployment) (source v1.Source) {
 }
 
 func (x *exporter) exportPackages(d *sysroot.Deployment) {
-	if reconcilers.OriginOf(d).Packages.Requested.IsZero() {
+	if pass.OriginOf(d).Packages.Requested.IsZero() {
 		return
 	}
 	store := rpm.Store{Var: x.pass.Sysroot.Var(d.Stateroot)}
@@ -210,5 +206,5 @@ func (x *exporter) exportPackages(d *sysroot.Deployment) {
 	for _, name := range declared {
 		spec.RPMs = append(spec.RPMs, x.file(filepath.Join(store.Declared(), name), path.Join("rpms", d.Stateroot, name)))
 	}
-	x.resources = append(x.resources, named(&v1.PersistedPackages{Spec: spec}, d.Stateroot))
+	x.resources = append(x.resources, pass.Named(&v1.PersistedPackages{Spec: spec}, d.Stateroot))
 }

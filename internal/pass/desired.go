@@ -1,4 +1,4 @@
-package reconcilers
+package pass
 
 import (
 	"fmt"
@@ -93,4 +93,16 @@ func IDOf(resource files.Resource) v1.ID {
 func (d *Desired) Input(path v1.Path) string {
 	d.Inputs = append(d.Inputs, string(path))
 	return string(path)
+}
+
+// Named gives a resource that no manifest holds its header.
+func Named[R v1.Resource](r R, name string) R {
+	*r.Head() = v1.Header{APIVersion: v1.APIVersion, Kind: r.KindName(), Metadata: v1.Metadata{Name: name}}
+	return r
+}
+
+// Located gives a resource the file that errors name as its place.
+func Located[R v1.Resource](r R, name, file string) R {
+	Named(r, name).Head().Positions = map[string]v1.Position{"": {File: file}}
+	return r
 }

@@ -1,4 +1,5 @@
-package controller
+// Package metrics serves what a watcher has to tell Prometheus.
+package metrics
 
 import (
 	"errors"
@@ -13,6 +14,9 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"reconcile/internal/node/status"
+	"reconcile/internal/node/watch"
 )
 
 // Metrics is an Observer that serves /metrics for Prometheus, and /healthz.
@@ -27,8 +31,8 @@ type Metrics struct {
 	lastSuccess, failed, pending, reboot, rolledBack prometheus.Gauge
 }
 
-// ServeMetrics listens at an address until Close.
-func ServeMetrics(address, sysroot string) (*Metrics, error) {
+// Serve listens at an address until Close.
+func Serve(address, sysroot string) (*Metrics, error) {
 	listener, err := net.Listen("tcp", address)
 	if err != nil {
 		return nil, fmt.Errorf("--metrics-addr: %w", err)
@@ -86,7 +90,7 @@ func (m *Metrics) serveHealth(w http.ResponseWriter, _ *http.Request) {
 func (*Metrics) PassStarted() {}
 
 // PassEnded updates the metrics.
-func (m *Metrics) PassEnded(outcome Outcome) {
+func (m *Metrics) PassEnded(outcome watch.Outcome) {
 	result, healthy := "unchanged", outcome.Err == nil
 	if report := outcome.Report; report != nil {
 		failed, pending := 0, 0
@@ -105,12 +109,12 @@ func (m *Metrics) PassEnded(outcome Outcome) {
 		m.pending.Set(float64(pending))
 		m.reboot.Set(map[bool]float64{true: 1}[report.RebootRequired])
 	}
-	if status, err := ReadStatus(m.sysroot); err == nil {
-		if m.revision.Reset(); status.Revision != "" {
-			m.revision.WithLabelValues(status.Revision).Set(1)
+	if now, err := status.Read(m.sysroot); err == nil {
+		if m.revision.Reset(); now.Revision != "" {
+			m.revision.WithLabelValues(now.Revision).Set(1)
 		}
-		if len(status.Rollbacks) > 0 {
-			m.rolledBack.Set(float64(status.Rollbacks[0].Time.Unix()))
+		if len(now.Rollbacks) > 0 {
+			m.rolledBack.Set(float64(now.Rollbacks[0].Time.Unix()))
 		}
 	}
 	if healthy {

@@ -1,4 +1,4 @@
-package reconcilers
+package pass
 
 import (
 	"errors"

@@ -1,6 +1,7 @@
-package reconcilers
+package pass
 
 import (
+	v1 "reconcile/api/v1"
 	"reconcile/internal/boot/kernel"
 	"reconcile/internal/ostree/keyfile"
 	"reconcile/internal/ostree/object"
@@ -77,3 +78,11 @@ func Irreproducible(d *sysroot.Deployment) string {
 
 // PackagesKey is the commit metadata that lists the packages of a base that a Suite built.
 const PackagesKey = "reconcile.packages"
+
+// ResourceOf returns the resource that a report names for a deployment.
+func ResourceOf(d *sysroot.Deployment) v1.ID {
+	if name := OriginOf(d).Deployment; name != "" {
+		return v1.ID{Kind: v1.KindDeployment, Name: name}
+	}
+	return SysrootID
+}

@@ -1,0 +1,73 @@
+package pass
+
+import (
+	"errors"
+	"fmt"
+	"path"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	v1 "reconcile/api/v1"
+	"reconcile/internal/config/files"
+	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
+)
+
+// FileActions describes changes to files.
+func FileActions(changes []files.Change) []Action {
+	actions := make([]Action, len(changes))
+	for i, c := range changes {
+		a := Action{Resource: IDOf(c.Resource), Verb: Update, Target: c.Path, Details: c.Details, Diff: c.Diff}
+		switch {
+		case c.After == 0:
+			a.Verb = Remove
+		case c.Restores:
+			a.Verb = Restore
+		case c.Before == 0:
+			a.Verb = Create
+		case c.OnlyOwner:
+			a.Verb = Own
+		}
+		if c.Restores {
+			a.Reason = "it is declared no more"
+		}
+		actions[i] = a
+	}
+	return actions
+}
+
+// AppendReport adds actions to the report at a resolved path in root. It names paths, modes and
+// owners, and never holds content.
+func AppendReport(root rootpath.Dir, name string, when time.Time, actions []Action) error {
+	var text strings.Builder
+	for _, a := range actions {
+		fmt.Fprintf(&text, "%s %s %s", when.UTC().Format(time.RFC3339), a.Verb, a.Target)
+		for _, detail := range a.Details {
+			if !strings.HasPrefix(detail, files.ContentNotShown) {
+				text.WriteString(", " + detail)
+			}
+		}
+		if a.Resource != (v1.ID{}) {
+			fmt.Fprintf(&text, " [%s]", a.Resource)
+		}
+		text.WriteString("\n")
+	}
+	dir, err := root.MkdirAll(path.Dir(name), func(dir string) uint32 {
+		if dir == "root" || dir == "roothome" {
+			return 0o700
+		}
+		return 0o755
+	})
+	if err != nil {
+		return fmt.Errorf("write the report: %w", err)
+	}
+	defer dir.Close()
+	file, err := inode.Open(dir, path.Base(name), unix.O_WRONLY|unix.O_CREAT|unix.O_APPEND|unix.O_NONBLOCK, 0o600)
+	if err != nil {
+		return fmt.Errorf("write the report: %w", err)
+	}
+	_, err = file.Write([]byte(text.String()))
+	return errors.Join(err, file.Close())
+}
