@@ -76,6 +76,13 @@ func printStatus(s *controller.Status) error {
 		commit, serial, _ := strings.Cut(name, ".")
 		p.line(plain, "  %s %s %.12s.%s: %s", r.Time.Format(time.DateTime), stateroot, commit, serial, r.Reason)
 	}
+	if len(s.SetAside) > 0 {
+		p.line(plain, "")
+		p.line(bold, "Set aside")
+	}
+	for _, item := range s.SetAside {
+		p.line(plain, "  %s %s %s: %s\n    %s", item.Time.Format(time.DateTime), item.Stateroot, item.Path, item.Reason, item.Copy)
+	}
 	for _, remark := range []struct {
 		applies bool
 		text    string

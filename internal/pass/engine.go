@@ -1,6 +1,7 @@
 package pass
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -113,6 +114,9 @@ func attempt(ctx context.Context, desired *Desired, root string, options Options
 	}
 	report := NewReport(p.Results(desired.Resources))
 	report.RebootRequired, report.Scratch = needsReboot, s.IsScratch()
+	for _, line := range p.Lines {
+		report.Held = cmp.Or(report.Held, line.Rejected)
+	}
 	report.watchedPaths, report.watchedTrees = driftable(p)
 	return report, nil
 }

@@ -30,6 +30,7 @@ const (
 	Reload   Verb = "reload"
 	Restart  Verb = "restart"
 	Clean    Verb = "clean"
+	SetAside Verb = "set-aside"
 )
 
 // Action is one change, described for people and for programs alike.
@@ -111,7 +112,7 @@ func (j *Journal) clone() Journal {
 func (j *Journal) Results(resources []v1.Resource) []Result {
 	actions := map[v1.ID][]Action{}
 	for _, entry := range j.actions {
-		if entry.line == nil || !entry.line.Stopped {
+		if entry.line == nil || entry.line.IsActive() {
 			actions[entry.Resource] = append(actions[entry.Resource], entry.Action)
 		}
 	}

@@ -18,8 +18,10 @@ import (
 type Line struct {
 	*v1.Deployment
 	Declared *Stateroot
-	// Stopped says that the pass leaves the Line, and its files, exactly as they are.
+	// Stopped says that something has failed, so the pass leaves the Line and its files as they are.
 	Stopped bool
+	// Rejected says why what is declared for the Line is not applied: it was rolled back before.
+	Rejected string
 	// HeldBy is a resource that has failed. While there is one, no generation is made; the files
 	// still converge unless one is due, because they may be meant for it.
 	HeldBy v1.ID
@@ -68,6 +70,9 @@ func (l *Line) Head() *sysroot.Deployment {
 	}
 	return l.Generations[0]
 }
+
+// IsActive reports whether the pass goes on with the Line.
+func (l *Line) IsActive() bool { return !l.Stopped && l.Rejected == "" }
 
 // Hold keeps the Line from getting a new generation.
 func (l *Line) Hold(by v1.ID) {

@@ -155,7 +155,7 @@ func (p *Pass) Close() {
 	}
 }
 
-// Active returns the Lines that have not stopped.
+// Active returns the Lines that have neither stopped nor been rejected.
 func (p *Pass) Active() []*Line {
-	return slices.DeleteFunc(slices.Clone(p.Lines), func(l *Line) bool { return l.Stopped })
+	return slices.DeleteFunc(slices.Clone(p.Lines), func(l *Line) bool { return !l.IsActive() })
 }

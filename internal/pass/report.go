@@ -16,6 +16,10 @@ type Report struct {
 	Changed        bool     `json:"changed"`
 	RebootRequired bool     `json:"rebootRequired"`
 	Resources      []Result `json:"resources"`
+	// Held says why what is declared is not applied, while a rollback keeps it from that.
+	Held string `json:"held,omitempty"`
+	// RebootRefused says why the node must not reboot by itself, although a reboot is required.
+	RebootRefused string `json:"rebootRefused,omitempty"`
 	// Scratch says that the sysroot was made without root, and cannot boot.
 	Scratch bool `json:"scratch,omitempty"`
 	// Error is set when no pass could be made at all.

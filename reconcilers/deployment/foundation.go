@@ -19,7 +19,6 @@ import (
 func startFoundation(ctx context.Context, w work) (err error) {
 	w.Inputs = w.digestInputs()
 	if rejected, err := w.isRejected(ctx); rejected || err != nil {
-		w.Stopped = true
 		return err
 	}
 	for _, d := range w.pass.Candidates(w.Line) {

@@ -34,7 +34,8 @@ func (w work) isRejected(ctx context.Context) (bool, error) {
 		return isOwn(r) && r.Inputs == w.Inputs
 	})
 	if i >= 0 {
-		w.pass.Note(w.ID(), fmt.Sprintf("this was rolled back on %s (%s), and is not tried again until its inputs change, or with --retry", all[i].Time.Format(time.DateTime), all[i].Reason))
+		w.Rejected = fmt.Sprintf("this was rolled back on %s (%s), and is not tried again until its inputs change, or with --retry", all[i].Time.Format(time.DateTime), all[i].Reason)
+		w.pass.Note(w.ID(), w.Rejected)
 	}
 	return i >= 0, nil
 }

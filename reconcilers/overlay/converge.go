@@ -114,7 +114,7 @@ func carryOut(ctx context.Context, p *pass.Pass, line *pass.Line, scope *files.S
 func settle(ctx context.Context, p *pass.Pass) {
 	for _, stateroot := range v1.OfKind[*v1.Stateroot](p.Desired.Resources) {
 		lines := p.LinesOf(stateroot.Metadata.Name)
-		if len(lines) == 0 || slices.ContainsFunc(lines, func(l *pass.Line) bool { return l.Stopped }) {
+		if len(lines) == 0 || slices.ContainsFunc(lines, func(l *pass.Line) bool { return !l.IsActive() }) {
 			continue // /var is shared, and its files may be meant for the generation that did not come
 		}
 		line := lines[0]

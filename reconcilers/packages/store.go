@@ -18,7 +18,7 @@ func store(ctx context.Context, p *pass.Pass) {
 	for _, stateroot := range v1.OfKind[*v1.Stateroot](p.Desired.Resources) {
 		name := stateroot.Metadata.Name
 		lines := p.LinesOf(name)
-		if len(lines) == 0 || slices.ContainsFunc(lines, func(l *pass.Line) bool { return l.Stopped || l.IsHeld() }) {
+		if len(lines) == 0 || slices.ContainsFunc(lines, func(l *pass.Line) bool { return !l.IsActive() || l.IsHeld() }) {
 			continue
 		}
 		dir, general := rpm.Store{Var: p.Sysroot.Var(name)}.Declared(), owner(p, name, stateroot.ID())

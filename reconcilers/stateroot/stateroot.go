@@ -24,7 +24,7 @@ func create(ctx context.Context, p *pass.Pass) {
 	for _, resource := range v1.OfKind[*v1.Stateroot](p.Desired.Resources) {
 		name := resource.Metadata.Name
 		lines := p.LinesOf(name)
-		isFit := func(l *pass.Line) bool { return !l.Stopped && !l.IsHeld() }
+		isFit := func(l *pass.Line) bool { return l.IsActive() && !l.IsHeld() }
 		if p.Sysroot.HasStateroot(name) || len(lines) > 0 && !slices.ContainsFunc(lines, isFit) {
 			continue
 		}

@@ -62,12 +62,6 @@ type Status struct {
 	LastError string `json:"lastError,omitempty"`
 }
 
-// Unit is a systemd unit that must hear of a changed file.
-type Unit struct {
-	Name    string `json:"name"`
-	Restart bool   `json:"restart,omitempty"` // else it is reloaded
-}
-
 // SourceCache says which commit a Deployment's source gave when it last had this stamp.
 type SourceCache struct {
 	Stamp  object.Checksum `json:"stamp"`
@@ -94,20 +88,11 @@ func (s Store) Generation(id string) File[Generation] {
 	return File[Generation]{filepath.Join(s.GenerationDir(id), "generation.json")}
 }
 
-// EtcLedger is the folder that tells what was declared in a deployment's /etc, and what that replaced.
-func (s Store) EtcLedger(id string) string { return filepath.Join(s.GenerationDir(id), "etc") }
-
-// VarLedger is EtcLedger for a stateroot's /var.
-func (s Store) VarLedger(stateroot string) string { return s.path("stateroots", stateroot, "var") }
-
 // Rejections returns the record of what was rolled back, oldest first.
 func (s Store) Rejections() File[[]Rejection] { return File[[]Rejection]{s.path("rejected.json")} }
 
 // Status returns the record that `watch` keeps.
 func (s Store) Status() File[Status] { return File[Status]{s.path("status.json")} }
-
-// PendingUnits returns the record of the units whose files have changed and that have not heard yet.
-func (s Store) PendingUnits() File[[]Unit] { return File[[]Unit]{s.path("units.json")} }
 
 // SourceCache returns the cache of a Deployment's source.
 func (s Store) SourceCache(deployment string) File[SourceCache] {

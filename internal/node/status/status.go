@@ -11,6 +11,7 @@ import (
 	"slices"
 	"time"
 
+	"reconcile/internal/node/aside"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/repo"
@@ -29,6 +30,7 @@ type Status struct {
 	LastError      string       `json:"lastError,omitempty"`
 	Deployments    []Generation `json:"deployments"`
 	Rollbacks      []Rollback   `json:"rollbacks,omitempty"`
+	SetAside       []aside.Item `json:"setAside,omitempty"`
 	// Restricted says that the records could not be read, so health, rollbacks and revision are missing.
 	Restricted bool `json:"restricted,omitempty"`
 }
@@ -100,7 +102,9 @@ func (s *Status) addRecords(store records.Store) error {
 	for _, r := range slices.Backward(rejections) {
 		s.Rollbacks = append(s.Rollbacks, Rollback{r.Deployment, r.Generation, r.Reason, r.Time})
 	}
-	return errors.Join(err1, err2)
+	var err3 error
+	s.SetAside, err3 = aside.Of(store).List()
+	return errors.Join(err1, err2, err3)
 }
 
 // describe shows what it can of a deployment whose commit or record is damaged: that is when it is needed.

@@ -1,0 +1,74 @@
+// Package aside keeps what would otherwise be lost: a local edit whose generation goes, or data that
+// is in the way of a declared path. Each item is a folder that a person can read, and delete.
+package aside
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"time"
+
+	"reconcile/internal/node/records"
+	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/filetree"
+)
+
+// Item is one thing that was set aside.
+type Item struct {
+	Stateroot string    `json:"stateroot"`
+	Path      string    `json:"path"` // where it was, as the running system names it
+	Reason    string    `json:"reason"`
+	Time      time.Time `json:"time"`
+	Copy      string    `json:"copy"` // where it is now
+}
+
+// Store is the items of one sysroot, in a folder that only its owner can read.
+type Store struct{ dir string }
+
+// Of returns the store that lies among a sysroot's records.
+func Of(r records.Store) Store { return Store{r.AsideDir()} }
+
+func (s Store) about(name string) records.File[Item] {
+	return records.File[Item]{Path: filepath.Join(s.dir, name, "about.json")}
+}
+
+func (s Store) copyOf(name string, item Item) string {
+	return filepath.Join(s.dir, name, "copy", filepath.Base(item.Path))
+}
+
+// Keep has fill create the item's copy at dest, and returns once that is on disk.
+func (s Store) Keep(item Item, fill func(dest string) error) (Item, error) {
+	item.Time = time.Now().UTC().Truncate(time.Second)
+	name := item.Time.Format("20060102-150405")
+	for n := 2; filetree.Exists(filepath.Join(s.dir, name)); n++ {
+		name = fmt.Sprintf("%s-%d", item.Time.Format("20060102-150405"), n)
+	}
+	dest := s.copyOf(durable.TempName, item)
+	temp := filepath.Join(s.dir, durable.TempName)
+	for _, step := range []func() error{
+		func() error { return filetree.Remove(temp) },
+		func() error { return durable.MkdirAll(filepath.Dir(dest), 0o700) },
+		func() error { return fill(dest) },
+		func() error { return s.about(durable.TempName).Save(item) },
+		func() error { return durable.SyncFilesystem(temp) },
+		func() error { return durable.Rename(temp, filepath.Join(s.dir, name)) },
+	} {
+		if err := step(); err != nil {
+			return item, errors.Join(fmt.Errorf("set %s aside: %w", item.Path, err), filetree.Remove(temp))
+		}
+	}
+	item.Copy = s.copyOf(name, item)
+	return item, nil
+}
+
+// List returns the items whose copies are still there, oldest first.
+func (s Store) List() (items []Item, err error) {
+	names, err := filetree.Names(s.dir)
+	for _, name := range names {
+		item, _ := s.about(name).Load() // a folder without a sound description is not ours
+		if item.Copy = s.copyOf(name, item); name != durable.TempName && item.Path != "" && filetree.Exists(item.Copy) {
+			items = append(items, item)
+		}
+	}
+	return items, err
+}

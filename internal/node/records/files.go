@@ -1,0 +1,21 @@
+package records
+
+import "path/filepath"
+
+// AsideDir is the folder of what was set aside.
+func (s Store) AsideDir() string { return s.path("aside") }
+
+// Unit is a systemd unit that must hear of a changed file.
+type Unit struct {
+	Name    string `json:"name"`
+	Restart bool   `json:"restart,omitempty"` // else it is reloaded
+}
+
+// EtcLedger is the folder that tells what was declared in a deployment's /etc, and what that replaced.
+func (s Store) EtcLedger(id string) string { return filepath.Join(s.GenerationDir(id), "etc") }
+
+// VarLedger is EtcLedger for a stateroot's /var.
+func (s Store) VarLedger(stateroot string) string { return s.path("stateroots", stateroot, "var") }
+
+// PendingUnits returns the record of the units whose files have changed and that have not heard yet.
+func (s Store) PendingUnits() File[[]Unit] { return File[[]Unit]{s.path("units.json")} }
