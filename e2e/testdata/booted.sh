@@ -2,16 +2,22 @@
 # Runs a command as on a machine that has booted the deployment in $BOOTED: that is its root, and
 # /sysroot and /boot are read-only. The host's /usr stands in for the tree's, so that its programs
 # work, and systemctl only notes its arguments in systemctl.log. The working folder stays the same.
+# Commands share one /run, the folder run-DEPLOYMENT, until $BOOTED changes or that folder is removed:
+# either is a new boot.
 set -eu
 if [ -z "${INSIDE:-}" ]; then
 	INSIDE=1 exec unshare --mount --pid --fork --kill-child --propagation private "$0" "$@"
 fi
 run=$PWD/run-$(basename "$BOOTED")
-mkdir -p "$run/bin" "$run/work" "$run/ostree"
-touch "$run/ostree-booted"
-cp "$(command -v reconcile)" "$run/bin/.new" && mv "$run/bin/.new" "$run/bin/reconcile"
-printf '#!/bin/sh\necho "$*" >>/run/work/systemctl.log\n' >"$run/bin/systemctl"
-chmod +x "$run/bin/systemctl"
+if [ ! -e "$run/ostree-booted" ]; then
+	for earlier in run-*/ostree-booted; do
+		if [ -e "$earlier" ]; then rm -rf "${earlier%/*}"; fi
+	done
+	mkdir -p "$run/bin" "$run/work" "$run/ostree"
+	printf '#!/bin/sh\necho "$*" >>/run/work/systemctl.log\n' >"$run/bin/systemctl"
+	chmod +x "$run/bin/systemctl"
+	touch "$run/bin/reconcile" "$run/ostree-booted"
+fi
 
 mount --bind "$BOOTED" "$BOOTED"
 mount --make-private "$BOOTED"
@@ -20,6 +26,7 @@ mount --bind -o ro sr/boot "$BOOTED/boot"
 mount --bind "$BOOTED/../../var" "$BOOTED/var"
 mount --bind -o ro /usr "$BOOTED/usr"
 mount --bind "$run" "$BOOTED/run"
+mount --bind -o ro "$(command -v reconcile)" "$BOOTED/run/bin/reconcile"
 mount --bind . "$BOOTED/run/work"
 mount --rbind /dev "$BOOTED/dev"
 mount -t proc proc "$BOOTED/proc"
