@@ -276,7 +276,11 @@ type status struct {
 	}
 }
 
+// status is empty until the first apply has made the sysroot.
 func (m *machine) status() status {
+	if !m.exists("sr") {
+		return status{}
+	}
 	return decode[status](m, m.run("reconcile", "status", "--sysroot", "sr", "-o", "json"))
 }
 

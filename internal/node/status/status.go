@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"path/filepath"
 	"slices"
 	"time"
@@ -69,6 +70,9 @@ type Rollback struct {
 
 // Read describes the sysroot at root, and writes nothing.
 func Read(root string) (*Status, error) {
+	if _, err := os.Stat(root); errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("the sysroot %s does not exist; check --sysroot", root)
+	}
 	s, err := sysroot.Open(root)
 	if err != nil {
 		return nil, err
