@@ -1,0 +1,58 @@
+package policy
+
+// Boot is what is remembered about why the machine does not run its default. It is stored as it is.
+type Boot struct {
+	Default ID `json:"default,omitempty"` // as a pass on the running machine last saw it
+	// Stamp names the boot in which the default was found not to be running, and Chosen says why.
+	Stamp  string `json:"stamp,omitempty"`
+	Chosen bool   `json:"chosen,omitempty"`
+}
+
+// Uptime is what a running machine can tell about its present boot.
+type Uptime struct {
+	Stamp string // differs between any two boots
+	// MenuIsNewer says that the boot menu was written after the machine started. It rests on the
+	// clock, so it counts only for a default that no pass has seen.
+	MenuIsNewer bool
+}
+
+// Observe returns the record for a machine as it is now. An entry was chosen if the machine started it
+// although another was the default. It stays so for the whole boot, unless it becomes the default.
+func (b Boot) Observe(now Uptime, booted, def ID) Boot {
+	switch {
+	case booted == def:
+		return Boot{Default: def}
+	case b.Stamp == now.Stamp:
+		return Boot{def, now.Stamp, b.Chosen}
+	}
+	return Boot{def, now.Stamp, b.Default == def || !now.MenuIsNewer}
+}
+
+// Switch returns the record for a machine whose default a pass has changed. b must have been observed
+// in this boot.
+func (b Boot) Switch(now Uptime, booted, def ID) Boot {
+	if booted == def {
+		return Boot{Default: def}
+	}
+	return Boot{def, now.Stamp, b.Chosen}
+}
+
+// Reboot says whether the machine must restart to run its default, and whether it may do so by itself.
+type Reboot struct {
+	Required bool
+	Refused  string // why it may not
+}
+
+// Reboot decides on a restart into the default of the next menu. inStep says that this has the edits
+// of the running /etc.
+func (m Machine) Reboot(next ID, inStep bool) Reboot {
+	switch {
+	case m.Booted == "" || next == m.Booted:
+		return Reboot{}
+	case m.Chosen:
+		return Reboot{true, "the running generation was chosen at the boot menu; reboot by hand to leave it, or run `reconcile rollback` to make it the default"}
+	case !inStep:
+		return Reboot{true, "the edits of the running /etc could not be carried to the default generation"}
+	}
+	return Reboot{Required: true}
+}

@@ -1,0 +1,99 @@
+// Package policy makes the decisions about generations: whose /etc and account numbers one gets, which
+// is the target, what may be dropped, what is rejected, and whether to reboot. It touches no disk: a
+// pass observes the sysroot, asks here, and then acts.
+package policy
+
+import (
+	"slices"
+
+	"reconcile/internal/ostree/object"
+)
+
+// ID names a generation in a sysroot. The empty one names none.
+type ID string
+
+// Health is the verdict on a generation. It is empty for one that has no health checks.
+type Health string
+
+// The verdicts.
+const (
+	OnTrial   Health = "on-trial"
+	Healthy   Health = "healthy"
+	Unhealthy Health = "unhealthy"
+)
+
+// Generation is what is known about one entry of the boot menu.
+type Generation struct {
+	ID         ID
+	Stateroot  string
+	Deployment string // empty if another tool made it
+	Refspec    string
+	Pinned     bool
+	// Irreproducible says what it has that no manifest can give its successor.
+	Irreproducible string
+
+	Recorded bool // false for one that another tool made, until a pass has seen it
+	Health   Health
+	Result   object.Checksum // the Content.Result that was last applied to it
+	// CarriedFrom is the generation with whose /etc its own is kept in step, until it first runs.
+	CarriedFrom ID
+}
+
+// Menu lists generations in the order of the boot menu, the default first.
+type Menu []Generation
+
+// Get returns a generation, or the zero one if the menu lacks it.
+func (m Menu) Get(id ID) Generation {
+	return m.first(func(g Generation) bool { return g.ID == id })
+}
+
+// Default returns the generation that boots next.
+func (m Menu) Default() ID { return m.first(func(Generation) bool { return true }).ID }
+
+// Front returns the first generation of a stateroot.
+func (m Menu) Front(stateroot string) ID {
+	return m.first(func(g Generation) bool { return g.Stateroot == stateroot }).ID
+}
+
+// IDs returns the menu's generations by name.
+func (m Menu) IDs() []ID {
+	ids := make([]ID, len(m))
+	for i, g := range m {
+		ids[i] = g.ID
+	}
+	return ids
+}
+
+func (m Menu) first(picks func(Generation) bool) Generation {
+	if i := slices.IndexFunc(m, picks); i >= 0 {
+		return m[i]
+	}
+	return Generation{}
+}
+
+func (m Menu) only(picks func(Generation) bool) Menu {
+	return slices.DeleteFunc(slices.Clone(m), func(g Generation) bool { return !picks(g) })
+}
+
+func (m Menu) without(id ID) Menu { return m.only(func(g Generation) bool { return g.ID != id }) }
+
+// Promote returns the menu with g as its default.
+func (m Menu) Promote(g Generation) Menu { return slices.Insert(m.without(g.ID), 0, g) }
+
+// Machine is a sysroot as a pass has observed it.
+type Machine struct {
+	Menu Menu
+	// Booted is empty unless the pass runs on one of the generations.
+	Booted ID
+	// Chosen says that a person picked Booted at the boot menu. See Boot.
+	Chosen bool
+}
+
+// Truth returns the generation whose /etc counts in a stateroot: the running one, or else the one
+// that would run. It gives a new generation its edits.
+func (m Machine) Truth(stateroot string) ID {
+	if m.Booted != "" && m.Menu.Get(m.Booted).Stateroot == stateroot {
+		return m.Booted
+	}
+	return m.Menu.Front(stateroot)
+}

@@ -1,0 +1,216 @@
+package policy
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"reconcile/internal/ostree/object"
+)
+
+// machine reads a menu such as "b:trial a:booted". A generation belongs to the Deployment "os" in the
+// stateroot "edge", unless a mark says otherwise.
+func machine(menu string) (m Machine) {
+	for entry := range strings.FieldsSeq(menu) {
+		marks := strings.Split(entry, ":")
+		g := Generation{ID: ID(marks[0]), Stateroot: "edge", Deployment: "os", Recorded: true}
+		for _, mark := range marks[1:] {
+			switch key, value, _ := strings.Cut(mark, "="); key {
+			case "booted":
+				m.Booted = g.ID
+			case "chosen":
+				m.Booted, m.Chosen = g.ID, true
+			case "trial":
+				g.Health = OnTrial
+			case "healthy", "unhealthy":
+				g.Health = Health(key)
+			case "pinned":
+				g.Pinned = true
+			case "foreign":
+				g.Deployment, g.Recorded = "", false
+			case "of":
+				g.Deployment = value
+			case "in":
+				g.Stateroot = value
+			case "from":
+				g.CarriedFrom = ID(value)
+			}
+		}
+		m.Menu = append(m.Menu, g)
+	}
+	return m
+}
+
+func listed(ids []ID) string { return strings.Trim(fmt.Sprint(ids), "[]") }
+
+func TestDecide(t *testing.T) {
+	for _, c := range []struct {
+		menu, target string
+		keep         int
+		prune        bool
+		want         string
+	}{
+		{"", "n", 1, false, "n"},
+		{"b a", "n", 1, false, "n b"},
+		{"b a:booted", "n", 1, false, "n a"},
+		{"b a:booted", "n", 0, false, "n a"},
+		{"b a:booted", "a", 1, false, "a b"},
+		{"b:unhealthy a", "n", 1, false, "n a"},
+		{"c b:pinned a", "n", 1, false, "n c b"},
+		{"b:booted:trial a:healthy", "n:trial", 0, false, "n b a"},
+		{"b:foreign a", "n", 1, false, "n b"},
+		{"b:of=old a:of=old", "n", 1, false, "n b a"},
+		{"b:of=old a:of=old:booted", "n", 1, true, "n a"},
+		{"b:of=old a:of=old", "", 0, true, "b a"},
+		{"x:foreign:in=lab a", "a", 0, true, "a x"},
+	} {
+		m, line := machine(c.menu), Line{Name: "os", Stateroot: "edge", IsDefault: true, Keep: c.keep}
+		if c.target != "" {
+			line.Target = machine(c.target).Menu[0]
+		}
+		if got := listed(Decide(m, Declared{[]Line{line}, c.prune}).Menu.IDs()); got != c.want {
+			t.Errorf("%+v gave %q", c, got)
+		}
+	}
+}
+
+func TestCandidates(t *testing.T) {
+	for menu, want := range map[string]string{
+		"c b a:booted": "c a", "b a:booted:unhealthy": "b", "b:unhealthy a": "b", "x:of=other b:unhealthy": "", "x:of=other b": "b",
+	} {
+		m, declared := machine(menu), Declared{Lines: []Line{{Name: "os", Stateroot: "edge"}}}
+		if got := listed(m.Candidates(declared.Generations(m, "os"), true)); got != want {
+			t.Errorf("%s gave %q, not %q", menu, got, want)
+		}
+	}
+}
+
+func TestRollBack(t *testing.T) {
+	for menu, want := range map[string]ID{
+		"c b a": "b", "c b a:booted": "a", "c b:booted:trial a": "a", "c b:unhealthy a": "a", "c x:in=lab a": "a", "c x:of=other a": "a", "c b:unhealthy": "",
+	} {
+		if next, possible := machine(menu).RollBack("c"); possible != (want != "") || possible && next.Default() != want {
+			t.Errorf("%s gave %v, %t", menu, next.IDs(), possible)
+		}
+	}
+}
+
+func TestCarryTo(t *testing.T) {
+	for menu, want := range map[string]Carry{
+		"t a": Nothing, "t:booted a": Nothing, "x:in=lab:booted t a": Nothing, "t a:booted:unhealthy": Nothing,
+		"a t": Everything, "a:booted t:from=a": Everything, "t:foreign a:booted": Everything, "t:foreign a:booted:unhealthy": Everything, "t a:booted": Everything,
+		"t:from=a a:booted": SinceCarried, "t:from=a a:chosen": SinceCarried, "t:from=a a:booted:unhealthy": SinceCarried,
+		"t a:chosen": SinceLeft, "t:from=b b a:chosen": SinceLeft,
+	} {
+		if got := machine(menu).CarryTo("t"); got != want {
+			t.Errorf("%s gave %d, not %d", menu, got, want)
+		}
+	}
+}
+
+func edits(text string) Edits {
+	all := Edits{}
+	for pair := range strings.FieldsSeq(text) {
+		path, content, _ := strings.Cut(pair, "=")
+		all[path] = object.Sum([]byte(content))
+	}
+	return all
+}
+
+func TestTransfer(t *testing.T) {
+	for _, c := range []struct {
+		carry               Carry
+		truth, into, before string
+		want                string // copied, reverted and displaced
+	}{
+		{Everything, "/a=1 /b=1", "/b=2 /c=1", "", "[/a /b] [/c] [/b /c]"},
+		{SinceCarried, "/a=2", "/a=1 /b=1 /own=1", "/a=1 /b=1", "[/a] [/b] []"},
+		{SinceCarried, "/a=2", "/a=3", "/a=1", "[/a] [] [/a]"},
+		{SinceCarried, "/a=1", "/a=3", "/a=1", "[] [] []"},
+		{SinceCarried, "/d=gone", "/d/own=1 /dd=1", "", "[/d] [] [/d/own]"},
+		{SinceLeft, "/a=1 /new=1", "/a=2 /own=1", "/a=1", "[/new] [] []"},
+		{Nothing, "/a=1", "/b=1", "", "[] [] []"},
+	} {
+		truth := Etc{ID: "a", Edits: edits(c.truth), History: History{Left: edits(c.before)}}
+		got := c.carry.Transfer(truth, Etc{ID: "t", Edits: edits(c.into)}, edits(c.before))
+		if fmt.Sprint(got.Copy, got.Revert, got.Displaced) != c.want {
+			t.Errorf("%+v gave %+v", c, got)
+		}
+	}
+}
+
+func TestOrphans(t *testing.T) {
+	going := Etc{ID: "b", Edits: edits("/copied=1 /inherited=1 /only=1 /superseded=1"), History: History{From: "a", Received: edits("/inherited=1")}}
+	parent := Etc{ID: "a", Edits: edits("/copied=1 /only=0")}
+	child := Etc{ID: "c", Edits: edits("/superseded=2"), History: History{From: "b", Received: edits("/superseded=1")}}
+	for want, staying := range map[string][]Etc{
+		"[/only]": {parent, child}, "[/only /superseded]": {parent}, "[/copied /inherited /only]": {child},
+	} {
+		if got := fmt.Sprint(Orphans(going, staying)); got != want {
+			t.Errorf("got %s, not %s", got, want)
+		}
+	}
+}
+
+func TestRule(t *testing.T) {
+	content := Content{Result: object.Sum([]byte("content"))}
+	rejection := Rejection{Generation: "b", Result: content.Result, Others: []ID{"a"}}
+	for menu, want := range map[string]Ruling{
+		"a:healthy:booted": Holds, "c:trial a:booted": Holds, "c a:booted": Holds, "b:unhealthy": Holds, "b:trial:booted": Holds,
+		"c:healthy a:chosen": Ends, "c:booted": Ends, "c a": Ends,
+	} {
+		if m := machine(menu); m.Rule(rejection, content, m.Menu[0]) != want {
+			t.Errorf("%s gave %d, not %d", menu, m.Rule(rejection, content, m.Menu[0]), want)
+		}
+	}
+	if got := machine("a").Rule(rejection, content, Generation{ID: "a", Result: content.Result}); got != Idle {
+		t.Errorf("a head that has the content already gave %d", got)
+	}
+}
+
+func TestChosenEntry(t *testing.T) {
+	first, second := Uptime{"first", true}, Uptime{"second", true}
+	waiting := Boot{}.Observe(first, "a", "a").Switch(first, "a", "b")
+	chosen := waiting.Observe(second, "a", "b")
+	for name, c := range map[string]struct {
+		boot Boot
+		want bool
+	}{
+		"the default waits":                    {waiting.Observe(first, "a", "b"), false},
+		"another tool made a default":          {Boot{Default: "a"}.Observe(first, "a", "x"), false},
+		"the machine started the older entry":  {chosen, true},
+		"a default that no pass has seen":      {Boot{}.Observe(Uptime{Stamp: "first"}, "a", "x"), true},
+		"a newer generation arrives meanwhile": {chosen.Switch(second, "a", "c").Observe(second, "a", "c"), true},
+		"it was made the default in between":   {chosen.Switch(second, "a", "a").Switch(second, "a", "c"), false},
+	} {
+		if c.boot.Chosen != c.want {
+			t.Errorf("%s: %+v", name, c.boot)
+		}
+	}
+}
+
+func TestReboot(t *testing.T) {
+	for _, c := range []struct {
+		menu                      string
+		inStep, required, refused bool
+	}{
+		{"b a", true, false, false}, {"b:booted a", false, false, false}, {"b a:booted", true, true, false},
+		{"b a:booted", false, true, true}, {"b a:chosen", true, true, true},
+	} {
+		if got := machine(c.menu).Reboot("b", c.inStep); got.Required != c.required || (got.Refused != "") != c.refused {
+			t.Errorf("%+v gave %+v", c, got)
+		}
+	}
+}
+
+func TestAccountNumbers(t *testing.T) {
+	running, memory := Numbers{"app": 500, "late": 600}, Numbers{"app": 499, "db": 600, "web": 601}
+	if got := fmt.Sprint(Reserved(running, memory, Numbers{"web": 700, "old": 601, "older": 602})); got != "map[app:500 late:600 older:602 web:601]" {
+		t.Errorf("reserved %s", got)
+	}
+	now, changed := Remember(memory, running, Numbers{"app": 1, "db": 602})
+	if fmt.Sprint(now) != "map[app:500 db:602 late:600 web:601]" || !slices.Equal(changed, []Renumbered{{"app", 499, 500}, {"db", 600, 602}}) {
+		t.Errorf("remembered %v, with %v changed", now, changed)
+	}
+}

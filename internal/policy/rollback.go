@@ -1,0 +1,111 @@
+package policy
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"reconcile/internal/boot/kernel"
+	"reconcile/internal/ostree/object"
+)
+
+// LastHealthy returns the best generation of a menu to return to from another, or "" if none is fit.
+func (m Machine) LastHealthy(from Generation, menu Menu) ID {
+	fit := menu.only(func(g Generation) bool { return g.ID != from.ID && g.Health != Unhealthy })
+	// What is running is known to boot; what is still on trial has never been seen to.
+	slices.SortStableFunc(fit, func(a, b Generation) int {
+		return cmp.Or(
+			prefer(a.Health != OnTrial, b.Health != OnTrial),
+			prefer(a.ID == m.Booted, b.ID == m.Booted),
+			prefer(a.Stateroot == from.Stateroot, b.Stateroot == from.Stateroot),
+			prefer(a.Deployment == from.Deployment, b.Deployment == from.Deployment))
+	})
+	return fit.Default()
+}
+
+// Fallback returns the generation to boot if the default of a menu fails its trial. It is "" if that
+// is not on trial, or there is nothing to fall back to.
+func (m Machine) Fallback(menu Menu) ID {
+	if len(menu) == 0 || menu[0].Health != OnTrial {
+		return ""
+	}
+	return m.LastHealthy(menu[0], menu)
+}
+
+// RollBack returns the menu in which a generation is not the default. It is false if no other is fit.
+func (m Machine) RollBack(bad ID) (Menu, bool) {
+	if bad != m.Menu.Default() {
+		return m.Menu, true
+	}
+	good := m.LastHealthy(m.Menu[0], m.Menu)
+	if good == "" {
+		return m.Menu, false
+	}
+	return m.Menu.Promote(m.Menu.Get(good)), true
+}
+
+// Content is what is declared for a generation, whatever the resources are called.
+type Content struct {
+	// Result is a digest of the base, packages, kernel arguments, checks and files that come of it.
+	Result object.Checksum
+	// Inputs is a digest of the same as it is written. An older reconcile knows only this one.
+	Inputs object.Checksum
+	Base   object.Checksum // the content of the base
+	Args   kernel.Args
+}
+
+// Rejection is content that was rolled back. It is stored as it is.
+type Rejection struct {
+	Deployment string          `json:"deployment,omitempty"`
+	Generation string          `json:"generation"`
+	Result     object.Checksum `json:"result,omitzero"`
+	// Inputs is zero for a generation that another tool made; Content and Args then stand for it.
+	Inputs  object.Checksum `json:"inputs,omitzero"`
+	Content object.Checksum `json:"content"`
+	Args    string          `json:"args"`
+	Reason  string          `json:"reason"`
+	Time    time.Time       `json:"time"`
+	// Others were in the menu at the time. That one of them works says nothing about this content.
+	Others []ID `json:"others,omitempty"`
+}
+
+// Covers reports whether this is the content that was rejected.
+func (r Rejection) Covers(c Content) bool {
+	switch {
+	case !r.Result.IsZero():
+		return r.Result == c.Result
+	case !r.Inputs.IsZero():
+		return r.Inputs == c.Inputs
+	}
+	args := kernel.ParseArgs(r.Args)
+	return r.Content == c.Base && slices.Equal(kernel.Converge(args, nil, c.Args), args)
+}
+
+// Ruling is what a rejection means for a Line that declares its content.
+type Ruling int
+
+// The rulings.
+const (
+	// Holds keeps what is declared from being applied.
+	Holds Ruling = iota
+	// Idle has nothing to keep from the Line, whose head has that very content already.
+	Idle
+	// Ends the rejection: a later generation has the same system, and has proved good.
+	Ends
+)
+
+// Rule rules on a rejection, given that the Line's head needs only live changes to have the content.
+// If it needs more, the rejection holds.
+func (m Machine) Rule(r Rejection, c Content, head Generation) Ruling {
+	// On a sysroot that is not running, nothing more can be known of a generation without checks.
+	provedGood := head.Health == Healthy || head.Health == "" && head.ID == m.Truth(head.Stateroot)
+	switch {
+	case head.ID == "" || head.Health == Unhealthy:
+		return Holds
+	case provedGood && !slices.Contains(r.Others, head.ID):
+		return Ends
+	case head.Result == c.Result && string(head.ID) != r.Generation:
+		return Idle
+	}
+	return Holds
+}
