@@ -123,6 +123,7 @@ func attempt(ctx context.Context, desired *Desired, root string, options Options
 
 // driftable returns the paths on disk at which a change calls for another pass.
 func driftable(p *Pass) (paths, trees []string) {
+	paths = p.Upkeep.Watched
 	for _, line := range p.Active() {
 		if line.Target == nil || line.Target.Root == "" {
 			continue

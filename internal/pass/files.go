@@ -11,9 +11,22 @@ import (
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/files"
+	"reconcile/internal/node/records"
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
 )
+
+// Upkeep is what a pass gathers while it keeps declared files in line.
+type Upkeep struct {
+	// Watched lists paths on disk that are kept although no active Line has them.
+	Watched []string
+	// Units lists the units whose files change on the running system.
+	Units []records.Unit
+	// Told names the units that the pass has dealt with.
+	Told []string
+	// Spoiled lists the errors of single paths. They fail their resources only once all else is done.
+	Spoiled []*files.Error
+}
 
 // FileActions describes changes to files.
 func FileActions(changes []files.Change) []Action {

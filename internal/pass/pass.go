@@ -46,6 +46,7 @@ type Pass struct {
 	Sysroot *sysroot.Sysroot
 	Records records.Store
 	Lines   []*Line
+	Upkeep  Upkeep
 	// Menu is the boot menu that the pass has switched to, or would; nil if that stays as it is.
 	Menu []*sysroot.Deployment
 	// Interrupted says that an earlier pass died, so that its temporary files may lie about.

@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"reconcile/internal/config/files"
+	"reconcile/internal/node/upkeep"
 	"reconcile/internal/ostree/tree"
 	"reconcile/internal/pass"
 	"reconcile/internal/sys/rootpath"
@@ -36,10 +37,10 @@ func layer(ctx context.Context, p *pass.Pass) {
 
 func layerLine(ctx context.Context, p *pass.Pass, line *pass.Line) error {
 	var layered []files.Entry
-	var t *target
+	var t *upkeep.Target
 	if len(line.Declared.Files) > 0 {
 		var err error
-		if t, err = newTarget(p, line, nil, line.Foundation); err != nil {
+		if t, err = upkeep.Foresee(p, line, line.Foundation); err != nil {
 			return err
 		}
 		layered = classify(p, line, t)
@@ -49,12 +50,10 @@ func layerLine(ctx context.Context, p *pass.Pass, line *pass.Line) error {
 		return nil
 	}
 	if len(layered) > 0 {
-		if err := t.learn(slices.Concat(line.Entries, layered)); err != nil {
+		if err := t.Learn(slices.Concat(line.Entries, layered)); err != nil {
 			return err
 		}
-		scope := files.PlainScope(t.rest) // each commit starts from the foundation, so there is nothing to take back
-		scope.Accounts, scope.Policy = t.etc.Accounts, t.etc.Policy
-		plan := scope.Plan(layered)
+		plan := t.CommitScope().Plan(layered)
 		hold(p, line, plan.Faults)
 		var err error
 		if line.Final, err = p.DeriveOnce(ctx, line.Foundation, "Declared files", plan.ApplyToTree); err != nil {
@@ -65,8 +64,8 @@ func layerLine(ctx context.Context, p *pass.Pass, line *pass.Line) error {
 }
 
 // classify leaves the entries of /etc and /var with the Line, and returns the others.
-func classify(p *pass.Pass, line *pass.Line, t *target) (layered []files.Entry) {
-	entries, faults := files.Compose(line.Declared.Files, t.readlink)
+func classify(p *pass.Pass, line *pass.Line, t *upkeep.Target) (layered []files.Entry) {
+	entries, faults := files.Compose(line.Declared.Files, t.Readlink)
 	for _, e := range entries {
 		under := func(dir string) bool { return rootpath.Under(e.Path, dir) }
 		switch i := slices.IndexFunc(mounted, under); {

@@ -7,6 +7,7 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/object"
@@ -83,6 +84,32 @@ func (l *Ledger) Replaces(name string) bool {
 		}
 	}
 	return false
+}
+
+// Beyond lists, sorted, the paths that are neither among the sorted entries nor above one of them.
+func (l *Ledger) Beyond(entries []Entry) (names []string) {
+	search := func(name string) (int, bool) {
+		return slices.BinarySearchFunc(entries, name, func(e Entry, name string) int { return strings.Compare(e.Path, name) })
+	}
+	for name := range l.paths {
+		if _, declared := search(name); declared {
+			continue
+		}
+		if i, _ := search(name + "/"); i == len(entries) || !rootpath.Under(entries[i].Path, name) {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
+// Saved returns the host's path of the copy of what was at a path before it was declared, or "" if
+// there is none.
+func (l *Ledger) Saved(name string) string {
+	if record := l.paths[name]; record.Replaced && record.Was == WasLocal && filetree.Exists(l.savedPath(name)) {
+		return l.savedPath(name)
+	}
+	return ""
 }
 
 func (l *Ledger) savedPath(name string) string {

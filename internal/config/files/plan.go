@@ -23,6 +23,8 @@ type Scope struct {
 	Policy   *selinux.Policy
 	// Withdraw says that a path that is declared no more is restored, not just reported.
 	Withdraw bool
+	// Spared lists, sorted, the paths that are only reported in spite of Withdraw.
+	Spared []string
 	// Frozen picks the resources that have failed, whose paths are left exactly as they are.
 	Frozen func(Resource) bool
 	// Unprivileged says that files can have no other owner than the user who runs this.
@@ -66,6 +68,11 @@ func (p *Plan) recordChanges(s *step) bool {
 	return p.scope.Ledger.dir != "" && (known != (s.record != nil) || known && !old.equal(*s.record))
 }
 
+func (s *Scope) withdraws(name string) bool {
+	_, spared := slices.BinarySearch(s.Spared, name)
+	return s.Withdraw && !spared
+}
+
 func (s *Scope) isFrozen(by []Resource) bool {
 	return s.Frozen != nil && slices.ContainsFunc(by, s.Frozen)
 }
@@ -105,7 +112,7 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 		}
 	}
 	p.steps = slices.DeleteFunc(p.steps, func(st *step) bool {
-		onlyReported := st.entry == nil && !s.Withdraw && st.differs
+		onlyReported := st.entry == nil && !s.withdraws(st.path) && st.differs
 		if !st.differs {
 			return false
 		}
@@ -270,7 +277,7 @@ func (p *Plan) checkEmptied(st *step, planned map[string]*step) error {
 	}
 	names = slices.DeleteFunc(names, func(name string) bool {
 		child := planned[path.Join(st.path, name)]
-		return child != nil && !child.wanted.Exists() && (p.scope.Withdraw || st.entry == nil)
+		return child != nil && !child.wanted.Exists() && (p.scope.withdraws(child.path) || st.entry == nil && !p.scope.withdraws(st.path))
 	})
 	switch {
 	case len(names) == 0:

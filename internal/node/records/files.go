@@ -14,6 +14,9 @@ type Unit struct {
 // EtcLedger is the folder that tells what was declared in a deployment's /etc, and what that replaced.
 func (s Store) EtcLedger(id string) string { return filepath.Join(s.GenerationDir(id), "etc") }
 
+// Declaration is the folder that tells what was last declared for a deployment's /etc and /var.
+func (s Store) Declaration(id string) string { return filepath.Join(s.GenerationDir(id), "declared") }
+
 // VarLedger is EtcLedger for a stateroot's /var.
 func (s Store) VarLedger(stateroot string) string { return s.path("stateroots", stateroot, "var") }
 

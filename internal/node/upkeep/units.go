@@ -1,4 +1,4 @@
-package overlay
+package upkeep
 
 import (
 	"context"
@@ -55,10 +55,14 @@ func notifyUnits(ctx context.Context, p *pass.Pass) {
 	if err != nil {
 		p.Fail(pass.SysrootID, err)
 	}
-	for _, line := range p.Lines {
-		pending = append(pending, line.Units...)
+	if !p.Apply {
+		pending = append(pending, p.Upkeep.Units...)
 	}
 	for _, unit := range distinct(pending) {
+		if !p.Apply && slices.Contains(p.Upkeep.Told, unit.Name) {
+			continue
+		}
+		p.Upkeep.Told = append(p.Upkeep.Told, unit.Name)
 		action := pass.Action{Verb: pass.Reload, Target: unit.Name, Reason: "its files have changed"}
 		args := []string{"try-reload-or-restart", "--", unit.Name}
 		if unit.Restart {

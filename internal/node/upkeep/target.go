@@ -1,7 +1,6 @@
-package overlay
+package upkeep
 
 import (
-	"cmp"
 	"errors"
 	"os"
 	"path/filepath"
@@ -16,24 +15,40 @@ import (
 	"reconcile/internal/sys/rootpath"
 )
 
-// target is a Line's system as its files will find it: a generation on disk, or one that is foreseen.
-type target struct {
+// Target is a Line's system as its files will find it: a generation on disk, or one that is foreseen.
+type Target struct {
 	etc, variable *files.Scope
 	rest          files.View
 	// uncertain is set in a plan that does not know the new tree, and so cannot tell a fault for sure.
 	uncertain bool
 }
 
-// newTarget describes the generation on disk, if there is one, or else the one that the snapshot
-// and the Line's predecessor will make.
-func newTarget(p *pass.Pass, line *pass.Line, onDisk *sysroot.Deployment, snapshot pass.Snapshot) (*target, error) {
-	from := cmp.Or(onDisk, line.Predecessor)
+// Foresee describes the generation that a snapshot and the Line's predecessor will make.
+func Foresee(p *pass.Pass, line *pass.Line, snapshot pass.Snapshot) (*Target, error) {
+	return newTarget(p, line.Spec.Stateroot, p.VarOf(line), line.Predecessor, false, snapshot)
+}
+
+// targetOf describes the Line's newest generation.
+func targetOf(p *pass.Pass, line *pass.Line) (t *Target, err error) {
+	if line.IsNew && !p.Apply {
+		t, err = Foresee(p, line, line.Final)
+	} else {
+		t, err = newTarget(p, line.Spec.Stateroot, p.VarOf(line), line.Target, true, line.Final)
+	}
+	if err == nil && len(line.Entries) > 0 {
+		err = t.Learn(line.Entries)
+	}
+	return t, err
+}
+
+// newTarget describes the generation from, if onDisk, or else the one that the snapshot will make of it.
+func newTarget(p *pass.Pass, stateroot, varDir string, from *sysroot.Deployment, onDisk bool, snapshot pass.Snapshot) (*Target, error) {
 	nothing := files.NewDisk("", "/")
-	t := &target{
+	t := &Target{
 		etc:       &files.Scope{Prefix: "/etc", Current: nothing, Defaults: nothing, Withdraw: true},
-		variable:  &files.Scope{Prefix: "/var", Current: files.NewDisk(p.VarOf(line), "/var"), Defaults: nothing, Withdraw: p.Prune},
+		variable:  &files.Scope{Prefix: "/var", Current: files.NewDisk(varDir, "/var"), Defaults: nothing, Withdraw: p.Prune},
 		rest:      nothing,
-		uncertain: onDisk == nil && snapshot.Tree == nil,
+		uncertain: !onDisk && snapshot.Tree == nil,
 	}
 	if from != nil {
 		t.etc.Current, t.etc.Defaults = files.NewDisk(filepath.Join(from.Root, "etc"), "/etc"), files.NewDisk(filepath.Join(from.Root, "usr/etc"), "/etc")
@@ -44,16 +59,16 @@ func newTarget(p *pass.Pass, line *pass.Line, onDisk *sysroot.Deployment, snapsh
 		if t.rest = fresh; p.Sysroot.IsScratch() {
 			fresh.OnDisk = repo.BareUser.OnDisk
 		}
-		if onDisk == nil {
+		if !onDisk {
 			t.etc.Current, t.etc.Defaults = files.Merged{Local: t.etc.Current, OldDefaults: t.etc.Defaults, NewDefaults: fresh}, fresh
-			if p.Sysroot.VarIsEmpty(line.Spec.Stateroot) {
+			if p.Sysroot.VarIsEmpty(stateroot) {
 				t.variable.Current = fresh
 			}
 		}
 	}
 	var err1, err2 error
 	t.etc.Ledger, err1 = files.OpenLedger(p.EtcLedger(from))
-	t.variable.Ledger, err2 = files.OpenLedger(p.Records.VarLedger(line.Spec.Stateroot))
+	t.variable.Ledger, err2 = files.OpenLedger(p.Records.VarLedger(stateroot))
 	for _, scope := range t.scopes() {
 		scope.Unprivileged = os.Geteuid() != 0 && p.Sysroot.IsScratch()
 		scope.Frozen = func(resource files.Resource) bool { return p.Failed(pass.IDOf(resource)) }
@@ -61,10 +76,18 @@ func newTarget(p *pass.Pass, line *pass.Line, onDisk *sysroot.Deployment, snapsh
 	return t, errors.Join(err1, err2)
 }
 
-func (t *target) scopes() []*files.Scope { return []*files.Scope{t.etc, t.variable} }
+func (t *Target) scopes() []*files.Scope { return []*files.Scope{t.etc, t.variable} }
+
+// CommitScope returns the scope of the paths that go into the commit. Each commit starts from the
+// foundation, so there is nothing to take back.
+func (t *Target) CommitScope() *files.Scope {
+	scope := files.PlainScope(t.rest)
+	scope.Accounts, scope.Policy = t.etc.Accounts, t.etc.Policy
+	return scope
+}
 
 // original returns what is at a path, had nothing ever been declared.
-func (t *target) original(name string) (files.State, error) {
+func (t *Target) original(name string) (files.State, error) {
 	for _, scope := range t.scopes() {
 		if rootpath.Under(name, scope.Prefix) {
 			return scope.Original(name)
@@ -73,7 +96,8 @@ func (t *target) original(name string) (files.State, error) {
 	return t.rest.Stat(name)
 }
 
-func (t *target) readlink(name string) (string, error) {
+// Readlink reads the symlinks that paths are resolved through.
+func (t *Target) Readlink(name string) (string, error) {
 	state, err := t.original(name)
 	if !state.Exists() && t.uncertain {
 		// Until the tree is known, the best guess is that it has the usual shape.
@@ -86,15 +110,15 @@ func (t *target) readlink(name string) (string, error) {
 	return state.Target, err
 }
 
-// learn reads the target's accounts and SELinux policy, which declared files may be a part of.
-func (t *target) learn(entries []files.Entry) error {
-	read := files.Reader(entries, t.readlink, t.original)
+// Learn reads the target's accounts and SELinux policy, which declared files may be a part of.
+func (t *Target) Learn(entries []files.Entry) error {
+	read := files.Reader(entries, t.Readlink, t.original)
 	db, err1 := accounts.Read(read)
 	policy, err2 := selinux.Load(read)
 	// The new tree's accounts will be added to an account file that was edited.
 	if merged, foreseen := t.etc.Current.(files.Merged); foreseen && err1 == nil {
 		var fresh accounts.DB
-		fresh, err1 = accounts.Read(files.Reader(entries, t.readlink, merged.NewDefaults.Stat))
+		fresh, err1 = accounts.Read(files.Reader(entries, t.Readlink, merged.NewDefaults.Stat))
 		db = db.Or(fresh)
 	}
 	for _, scope := range t.scopes() {
