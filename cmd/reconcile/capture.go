@@ -2,13 +2,12 @@ package main
 
 import (
 	"errors"
-	"path"
-	"slices"
 
 	"github.com/spf13/cobra"
 
 	"reconcile/internal/packages/rpm"
 	"reconcile/internal/source/keys"
+	"reconcile/internal/sys/glob"
 	"reconcile/internal/sys/rootpath"
 )
 
@@ -36,8 +35,7 @@ PersistedPackages says 'capture: true'.`,
 			}
 			for _, name := range installed {
 				file, checkErr := rpm.Check(name, keys.Keyring{})
-				isExcluded := slices.ContainsFunc(excluded, func(glob string) bool { matches, _ := path.Match(glob, file.Name); return matches })
-				if err = errors.Join(err, checkErr); !isExcluded {
+				if err = errors.Join(err, checkErr); !glob.MatchAny(excluded, file.Name) {
 					files = append(files, file)
 				}
 			}

@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"maps"
 	"os"
-	"path"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -17,6 +16,7 @@ import (
 	"reconcile/api/textfile"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/source/keys"
+	"reconcile/internal/sys/glob"
 )
 
 // Suite is a recipe with all that it names read in.
@@ -174,7 +174,7 @@ func passThrough(globs []string) map[string]string {
 	variables := map[string]string{}
 	for _, pair := range os.Environ() {
 		name, value, _ := strings.Cut(pair, "=")
-		if slices.ContainsFunc(globs, func(glob string) bool { matches, _ := path.Match(glob, name); return matches }) {
+		if glob.MatchAny(globs, name) {
 			variables[name] = value
 		}
 	}
