@@ -69,7 +69,8 @@ func (d *decoder) decode(written *yaml.Node, field string, into reflect.Value) {
 	if target.Kind() == reflect.Pointer {
 		target = target.Elem()
 	}
-	if isNull(node) && target.Kind() != reflect.String {
+	if isNull(node) && (target.Kind() != reflect.String || strings.HasPrefix(field, "metadata.nodeLabels[")) {
+		d.decodeNull(written, field, into)
 		return
 	}
 	if into.Kind() == reflect.Pointer {
@@ -101,6 +102,19 @@ func (d *decoder) decode(written *yaml.Node, field string, into reflect.Value) {
 		if err := d.decodeScalar(node.Value, into); err != nil {
 			d.fail(written, field, "%s: %v", field, err)
 		}
+	}
+}
+
+// decodeNull reads a key with nothing after it, which is what commenting out the last entry leaves.
+// A list or a mapping is then an empty one, and not one that was left out.
+func (d *decoder) decodeNull(node *yaml.Node, field string, into reflect.Value) {
+	switch into.Kind() {
+	case reflect.Slice:
+		into.Set(reflect.MakeSlice(into.Type(), 0, 0))
+	case reflect.Map:
+		into.Set(reflect.MakeMap(into.Type()))
+	case reflect.String:
+		d.fail(node, field, `%s has no value; give it one, or write "" for the empty one`, field)
 	}
 }
 

@@ -13,21 +13,33 @@ import (
 // Load reads the manifests in the files and folders, and returns those that are for the node,
 // sorted by kind and name. The error, if any, holds every fault that was found, each an *Error.
 func Load(paths []string, node v1.Node) ([]v1.Resource, error) {
+	selected, _, err := LoadFleet(paths, node)
+	return selected, err
+}
+
+// LoadFleet is Load that also returns the resources that are only for other nodes.
+func LoadFleet(paths []string, node v1.Node) (selected, others []v1.Resource, err error) {
 	var all parsed
 	for _, file := range find(paths) {
 		all.resources, all.broken = append(all.resources, file.resources...), append(all.broken, file.broken...)
 		all.errors, all.documents = append(all.errors, file.errors...), all.documents+file.documents
 	}
 	where := strings.Join(paths, ", ")
-	selected := slices.DeleteFunc(slices.Clone(all.resources), func(r v1.Resource) bool { return !r.Head().Metadata.Selects(node) })
+	for _, r := range all.resources {
+		if r.Head().Metadata.Selects(node) {
+			selected = append(selected, r)
+		} else {
+			others = append(others, r)
+		}
+	}
 	switch {
 	case all.documents > MaxDocuments:
-		return nil, fmt.Errorf("%s: there are more than %d documents", where, MaxDocuments)
+		return nil, nil, fmt.Errorf("%s: there are more than %d documents", where, MaxDocuments)
 	case len(all.errors) > 0:
 	case len(all.resources) == 0:
-		return nil, errNoManifests(paths)
+		return nil, nil, errNoManifests(paths)
 	case len(selected) == 0:
-		return nil, fmt.Errorf("%s: no manifest selects the node %q; check --node and --label", where, node.Name)
+		return nil, nil, fmt.Errorf("%s: no manifest selects the node %q; check --node and --label", where, node.Name)
 	}
 	// A file that could not be read may hold anything, so nothing can be said to be missing.
 	complete := !slices.ContainsFunc(all.errors, func(e *Error) bool { return e.Resource.Kind == "" })
@@ -36,10 +48,10 @@ func Load(paths []string, node v1.Node) ([]v1.Resource, error) {
 		errs = append(errs, checkReferences(selected, all.broken)...)
 	}
 	if len(errs) > 0 {
-		return nil, join(errs)
+		return nil, nil, join(errs)
 	}
 	slices.SortStableFunc(selected, func(a, b v1.Resource) int { return Compare(a.Head().ID(), b.Head().ID()) })
-	return selected, nil
+	return selected, others, nil
 }
 
 var kindRank = func() map[v1.Kind]int {
@@ -119,5 +131,5 @@ func Content(paths []string) (content []v1.Path, err error) {
 }
 
 func errNoManifests(paths []string) error {
-	return fmt.Errorf("%s: no manifests found; they are documents in files named *.yaml or *.yml, and `reconcile init` writes a first set", strings.Join(paths, ", "))
+	return fmt.Errorf("%s: no manifests found; they are documents in files named *.yaml or *.yml, and `reconcile init DIR` writes a first set", strings.Join(paths, ", "))
 }

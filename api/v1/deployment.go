@@ -98,6 +98,13 @@ func (d *Deployment) check(p *Problems) {
 	case s.Remote != "" && strings.Contains(s.Ref, ":"):
 		p.add("spec.source.ref", "the ref %q names a remote as well; leave out all up to the colon", s.Ref)
 	}
+	p.notEmptied(&d.Header, "spec.source.commit", s.Commit == "" && s.Ref != "", "follow the ref")
+	p.notEmptied(&d.Header, "spec.source.remote", s.Remote == "" && isCommit, "use the sysroot's own repository, unchecked")
+	for i, check := range d.Spec.HealthChecks {
+		if len(check.Command) > 0 && check.Command[0] == "" {
+			p.add(fmt.Sprintf("spec.healthChecks[%d].command[0]", i), "the health check names no program")
+		}
+	}
 	if s.Platform != "" && s.Image == "" {
 		p.add("spec.source.platform", "platform goes only with an image")
 	}
@@ -108,7 +115,7 @@ func (d *Deployment) check(p *Problems) {
 		switch field := fmt.Sprintf("spec.kernelArgs[%d]", i); {
 		case strings.Count(arg, `"`)%2 != 0:
 			p.add(field, "the kernel argument %q has a quote that is not closed", arg)
-		case strings.Contains(" "+arg, " ostree="):
+		case strings.Contains(" "+strings.ReplaceAll(arg, `"`, ""), " ostree="):
 			p.add(field, "the ostree= argument is written for each generation; remove it")
 		case isBaudRate(arg) && i > 0:
 			p.add(field, `a comma inside [ ] starts a new argument; put quotes around "%s,%s"`, d.Spec.KernelArgs[i-1], arg)

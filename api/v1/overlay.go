@@ -74,6 +74,7 @@ func (o *Overlay) check(p *Problems) {
 		field := fmt.Sprintf("spec.files[%d]", i)
 		p.oneOf(field, []string{"content", "source", "symlink", "directory", "absent"},
 			f.Content != nil, f.Source != "", f.Symlink != "", f.Directory, f.Absent)
+		p.notEmptied(&o.Header, field+".mode", f.Mode == nil, "have the default mode")
 		if f.Mode != nil && (f.Absent || f.Symlink != "") {
 			p.add(field+".mode", "only a file or a folder has a mode")
 		}

@@ -50,6 +50,9 @@ func (*Remote) KindName() Kind { return KindRemote }
 
 func (r *Remote) check(p *Problems) {
 	p.keysOrNone(len(r.Spec.GPGKeys)+len(r.Spec.Ed25519Keys) > 0, r.Spec.Verify, "gpgKeys or ed25519Keys", "commits")
+	p.notEmptied(&r.Header, "spec.caFile", r.Spec.CAFile == "", "trust the system's authorities")
+	p.notEmptied(&r.Header, "spec.gpgKeys", len(r.Spec.GPGKeys) == 0 && len(r.Spec.Ed25519Keys) > 0, "need no GPG signature")
+	p.notEmptied(&r.Header, "spec.ed25519Keys", len(r.Spec.Ed25519Keys) == 0 && len(r.Spec.GPGKeys) > 0, "need no ed25519 signature")
 	if (r.Spec.ClientCert == "") != (r.Spec.ClientKey == "") {
 		p.add("spec", "clientCert and clientKey go together; give both")
 	}

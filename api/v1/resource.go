@@ -5,8 +5,6 @@ package v1
 
 import (
 	"fmt"
-	"path"
-	"slices"
 	"strings"
 )
 
@@ -64,10 +62,11 @@ type Header struct {
 type Metadata struct {
 	// Unique for the kind among the documents that a node selects. Letters, digits, `_`, `.` and `-`.
 	Name string `json:"name" validate:"required,name"`
-	// Globs on the node's name (`--node`, by default the host name), of which one must match.
+	// Globs on the node's name (`--node`, by default the host name), of which one must match. An empty
+	// list selects no node.
 	Nodes []string `json:"nodes,omitempty" validate:"dive,glob"`
-	// Labels (`--label`) that the node must all have.
-	NodeLabels map[string]string `json:"nodeLabels,omitempty"`
+	// Labels (`--label`) that the node must all have. It may be left out, but not be empty.
+	NodeLabels map[string]string `json:"nodeLabels,omitempty" validate:"dive,keys,required,line,endkeys,line"`
 }
 
 // Head returns the header itself.
@@ -89,6 +88,12 @@ func (h *Header) At(field string) Position {
 	}
 }
 
+// has reports whether a field was written, even if without a value.
+func (h *Header) has(field string) bool {
+	_, written := h.Positions[field]
+	return written
+}
+
 // Position is a place in a file.
 type Position struct {
 	File         string
@@ -101,31 +106,6 @@ func (p Position) String() string {
 	}
 	return fmt.Sprintf("%s:%d:%d", p.File, p.Line, p.Column)
 }
-
-// Node is the machine that manifests are selected for.
-type Node struct {
-	Name   string
-	Labels map[string]string
-}
-
-// Selects reports whether the resource is for the node.
-func (m Metadata) Selects(node Node) bool {
-	for key, value := range m.NodeLabels {
-		if actual, has := node.Labels[key]; !has || actual != value {
-			return false
-		}
-	}
-	return !m.hasNodes() || slices.ContainsFunc(m.Nodes, func(glob string) bool {
-		matches, _ := path.Match(glob, node.Name) // validation has checked the glob
-		return matches
-	})
-}
-
-// An empty list selects no node, so that taking the last name out does not select them all.
-func (m Metadata) hasNodes() bool { return m.Nodes != nil }
-
-// IsGeneral reports whether the resource is for every node.
-func (m Metadata) IsGeneral() bool { return !m.hasNodes() && len(m.NodeLabels) == 0 }
 
 // OfKind picks the resources of one kind.
 func OfKind[R Resource](resources []Resource) []R {

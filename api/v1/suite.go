@@ -34,7 +34,7 @@ type SuiteSpec struct {
 	Environment []string `json:"environment,omitempty" validate:"dive,required"`
 	// Scripts that run on the host after the installation, in order, with the new root in `$TARGET`.
 	PostInstall []Script `json:"postInstall,omitempty" validate:"dive"`
-	// Run only the scripts with these labels.
+	// Run only the scripts with these labels. It may be left out, but not be empty.
 	OnlyScripts []string `json:"onlyScripts,omitempty"`
 	// Do not run the scripts with these labels.
 	SkipScripts []string `json:"skipScripts,omitempty"`
@@ -53,6 +53,7 @@ func (*Suite) KindName() Kind { return KindSuite }
 
 func (s *Suite) check(p *Problems) {
 	spec := s.Spec
+	p.notEmptied(&s.Header, "spec.onlyScripts", len(spec.OnlyScripts) == 0, "run every script")
 	if spec.File != "" {
 		if spec.Name+spec.Release != "" || len(spec.Packages)+len(spec.Install)+len(spec.Repositories)+len(spec.Environment)+len(spec.PostInstall) > 0 {
 			p.add("spec.file", "the suite is in a file, so its keys cannot be written here as well")

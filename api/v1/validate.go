@@ -35,6 +35,7 @@ func Validate(r Resource) Problems {
 			problems.add(field, "%s", explain(field, failure))
 		}
 	}
+	r.Head().Metadata.check(&problems)
 	r.check(&problems)
 	return problems
 }
@@ -81,10 +82,7 @@ var rules = map[string]rule{
 	"url":        {matches(`(https?|file)://[^\s\pC]+`), "a URL that starts with https://, http:// or file://"},
 	"mirrors":    {matches(`(mirrorlist=)?(https?|file)://[^\s\pC]+`), "a URL that starts with https://, http:// or file://, or mirrorlist=URL"},
 	"proxy":      {matches(`(https?|socks5h?)://[^\s\pC]+`), "a URL that starts with http://, https:// or socks5://"},
-	"glob": {func(s string) bool {
-		_, err := path.Match(s, "")
-		return err == nil && s != ""
-	}, "a glob such as web-*"},
+	"glob":       {isGlob, "a glob such as web-* or db-[!0], with no braces, extglob or leading !"},
 }
 
 var tagValidator = sync.OnceValue(func() *validator.Validate {
@@ -128,6 +126,14 @@ func (p *Problems) oneOf(field string, names []string, given ...bool) {
 		p.add(field, "%s needs one of %s", field, strings.Join(names, ", "))
 	} else if len(chosen) > 1 {
 		p.add(field+"."+chosen[1], "%s has %s; keep one of them", field, strings.Join(chosen, " and "))
+	}
+}
+
+// notEmptied complains of a field that was written without a value, where that would do away with a
+// safeguard. It is what an unset variable in a generated manifest leaves.
+func (p *Problems) notEmptied(h *Header, field string, isEmpty bool, effect string) {
+	if isEmpty && h.has(field) {
+		p.add(field, "%s is empty; give it a value, or remove it to %s", field, effect)
 	}
 }
 

@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -21,6 +23,8 @@ type pairs struct {
 	values   map[string]string
 	form     string
 	validKey func(string) bool
+	// once refuses a second value for a key, where one could take it that both hold.
+	once bool
 }
 
 func (p *pairs) String() string { return "" }
@@ -30,6 +34,9 @@ func (p *pairs) Set(text string) error {
 	key, value, isPair := strings.Cut(text, "=")
 	if !isPair || key == "" || p.validKey != nil && !p.validKey(key) {
 		return errors.New("expected " + p.form)
+	}
+	if old, given := p.values[key]; p.once && given && old != value {
+		return fmt.Errorf("%s is %q already, and can have only one value", key, old)
 	}
 	if p.values == nil {
 		p.values = map[string]string{}
@@ -61,12 +68,14 @@ func newChoice(options ...string) choice { return choice{options[0], options} }
 type nodeFlags struct {
 	node         string
 	labels, vars pairs
+	strict       bool
 }
 
 func (f *nodeFlags) register(command *cobra.Command) {
-	f.labels.form = "KEY=VALUE"
+	f.labels = pairs{form: "KEY=VALUE", once: true}
 	command.Flags().StringVar(&f.node, "node", "", "the node's `NAME`, for metadata.nodes and NODE_NAME (default: the host name)")
 	command.Flags().Var(&f.labels, "label", "a label of the node, for metadata.nodeLabels; repeatable")
+	command.Flags().BoolVar(&f.strict, "strict", false, "make every warning about the manifests an error")
 	f.registerVars(command)
 }
 
@@ -76,11 +85,23 @@ func (f *nodeFlags) registerVars(command *cobra.Command) {
 }
 
 func (f *nodeFlags) manifests(paths []string) (m controller.Manifests, err error) {
-	m = controller.Manifests{Paths: paths, Node: v1.Node{Name: f.node, Labels: f.labels.values}, Vars: f.vars.values}
+	m = controller.Manifests{Paths: paths, Node: v1.Node{Name: f.node, Labels: f.labels.values}, Vars: f.vars.values, Strict: f.strict}
 	if m.Node.Name == "" {
 		m.Node.Name, err = os.Hostname()
 	}
+	if !isPlainText(m.Node.Name) {
+		return m, usagef("the node's name %q has control characters; give another with --node", m.Node.Name)
+	}
+	for key, value := range m.Node.Labels {
+		if !isPlainText(key + value) {
+			return m, usagef("--label %q has control characters", key+"="+value)
+		}
+	}
 	return m, err
+}
+
+func isPlainText(text string) bool {
+	return utf8.ValidString(text) && !strings.ContainsFunc(text, unicode.IsControl)
 }
 
 // sysrootFlag says which sysroot to work on.

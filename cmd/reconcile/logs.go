@@ -48,6 +48,6 @@ func (h plainHandler) Handle(_ context.Context, record slog.Record) error {
 		line += " " + attr.Key + "=" + value
 		return true
 	})
-	_, err := fmt.Fprintln(os.Stderr, line)
+	_, err := fmt.Fprintln(os.Stderr, printable(line))
 	return err
 }

@@ -63,7 +63,7 @@ func run(ctx context.Context, args []string) int {
 	case errors.As(err, &code):
 		return int(code)
 	case !started || errors.As(err, new(usageError)):
-		fmt.Fprintf(os.Stderr, "%v\nRun '%s --help' for usage.\n", err, command.CommandPath())
+		fmt.Fprintf(os.Stderr, "%s\nRun '%s --help' for usage.\n", printable(err.Error()), command.CommandPath())
 		return exitUsage
 	}
 	fmt.Fprintln(os.Stderr, printable(err.Error()))
@@ -96,14 +96,17 @@ func newRootCommand() *cobra.Command {
 		Use:   "reconcile",
 		Short: "Make an OSTree machine match a folder of YAML manifests",
 		Long: `reconcile makes an OSTree machine match a folder of YAML manifests: operating
-system, kernel arguments, packages, files and owners. Start with 'reconcile init'.
+system, kernel arguments, packages, files and owners. Start with 'reconcile init DIR'.
 
 Exit codes: 0 done, 1 failed, 2 wrong usage, 3 'plan --exit-code' found changes.`,
-		Version:          version,
-		SilenceErrors:    true,
-		SilenceUsage:     true,
-		PersistentPreRun: func(*cobra.Command, []string) { logs.install() },
-		RunE:             needSubcommand,
+		Version:       version,
+		SilenceErrors: true,
+		SilenceUsage:  true,
+		PersistentPreRunE: func(command *cobra.Command, args []string) error {
+			logs.install()
+			return refuseEmpty(command, args)
+		},
+		RunE: needSubcommand,
 	}
 	logs.register(root)
 	root.AddGroup(&cobra.Group{ID: groupMain, Title: "Converge:"}, &cobra.Group{ID: groupNode, Title: "Run a node:"}, &cobra.Group{ID: groupBuild, Title: "Build:"})

@@ -53,6 +53,7 @@ Each is optional. BASEDIR is not modified, and nothing is written if any of it i
 	command.Flags().BoolVar(&postinst.Exec, "exec", false, "run the variable file with /bin/sh, so that it may use commands")
 	command.Flags().StringVar(&reportPath, "report", "", "the report's `PATH` in the root, or \"\" for none (default: $REPORT_FILE, else /root/postinst.log)")
 	command.Flags().StringVar(&flags.node, "node", "", "the `NAME` for NODE_NAME (default: the host name)")
+	_ = command.Flags().SetAnnotation("report", mayBeEmpty, []string{"true"}) // the flag is there
 	flags.registerVars(command)
 	output.register(command)
 	return command

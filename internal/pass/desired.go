@@ -32,6 +32,9 @@ type Desired struct {
 	Sources []string
 	// Inputs lists the files and folders that were read beside the manifests.
 	Inputs []string
+
+	others []v1.Resource // those that are only for other nodes
+	ids    map[v1.ID]bool
 }
 
 // Stateroot is all that is declared for the generations of one stateroot.
@@ -51,8 +54,12 @@ type DeclaredRPM struct {
 
 // NewDesired returns the start of what the resources declare; each kind's Declare adds its part.
 func NewDesired(resources []v1.Resource, node v1.Node, overrides map[string]string) *Desired {
+	ids := make(map[v1.ID]bool, len(resources))
+	for _, r := range resources {
+		ids[r.Head().ID()] = true
+	}
 	return &Desired{
-		Resources: resources, Node: node, Overrides: overrides,
+		Resources: resources, Node: node, Overrides: overrides, ids: ids,
 		Stateroots: map[string]*Stateroot{}, Remotes: map[string]pull.Remote{}, Suites: map[string]*suite.Suite{},
 		Images: map[string]container.Reference{},
 	}
@@ -66,6 +73,11 @@ func (d *Desired) FailAt(r v1.Resource, field string, err error) {
 	d.Fail(r.Head().ID(), err)
 }
 
+// Warn records something that may be meant, but looks like a mistake.
+func Warn(d *Desired, id v1.ID, position, format string, args ...any) {
+	d.Note(id, position+": warning: "+fmt.Sprintf(format, args...))
+}
+
 // NoteIncomplete keeps a stateroot from getting new generations if the resource has failed.
 func (d *Desired) NoteIncomplete(stateroot string, id v1.ID) {
 	if s := d.Stateroots[stateroot]; d.Failed(id) && !slices.Contains(s.Incomplete, id) {
@@ -74,9 +86,7 @@ func (d *Desired) NoteIncomplete(stateroot string, id v1.ID) {
 }
 
 // Declares reports whether the manifests have a resource.
-func (d *Desired) Declares(id v1.ID) bool {
-	return slices.ContainsFunc(d.Resources, func(r v1.Resource) bool { return r.Head().ID() == id })
-}
+func (d *Desired) Declares(id v1.ID) bool { return d.ids[id] }
 
 // ClaimOf returns the claim that a field of a resource makes on a path.
 func ClaimOf(r v1.Resource, position string) []files.Claim {

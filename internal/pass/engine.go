@@ -9,7 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"reconcile/api/loader"
 	v1 "reconcile/api/v1"
 	"reconcile/internal/node/reboot"
 	"reconcile/internal/ostree/sysroot"
@@ -18,32 +17,6 @@ import (
 
 // Engine is the reconcilers of all kinds. Within a stage, they take their turns in this order.
 type Engine []Reconciler
-
-// Manifests says which manifests to read, and for whom.
-type Manifests struct {
-	Paths []string
-	Node  v1.Node
-	Vars  map[string]string
-}
-
-// Declare loads the manifests and reads all that they name. An error means that they are invalid;
-// a fault in what one resource names fails only that resource, and is in the result.
-func (e Engine) Declare(ctx context.Context, m Manifests) (*Desired, error) {
-	resources, err := loader.Load(m.Paths, m.Node)
-	if err != nil {
-		return nil, err
-	}
-	return e.DeclareResources(ctx, resources, m), nil
-}
-
-// DeclareResources is Declare for resources that are loaded already.
-func (e Engine) DeclareResources(ctx context.Context, resources []v1.Resource, m Manifests) *Desired {
-	desired := NewDesired(resources, m.Node, m.Vars)
-	for _, kind := range e {
-		kind.Declare(ctx, desired)
-	}
-	return desired
-}
 
 // Converge makes one pass over the sysroot at root.
 func (e Engine) Converge(ctx context.Context, desired *Desired, root string, options Options) (*Report, error) {

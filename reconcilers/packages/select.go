@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"maps"
-	"path"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -16,7 +15,7 @@ import (
 	"reconcile/internal/packages/rpm"
 	"reconcile/internal/pass"
 	"reconcile/internal/source/keys"
-	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/glob"
 )
 
 // Reconciler layers RPMs on new generations, and keeps them in the stateroot's /var.
@@ -44,15 +43,13 @@ func declare(_ context.Context, d *pass.Desired) {
 func declareFiles(d *pass.Desired, resource *v1.PersistedPackages, keyring keys.Keyring) {
 	stateroot := d.Stateroots[resource.Spec.Stateroot]
 	for i, pattern := range resource.Spec.RPMs {
-		field, paths := fmt.Sprintf("spec.rpms[%d]", i), []string{string(pattern)}
+		field := fmt.Sprintf("spec.rpms[%d]", i)
 		d.Input(v1.Path(filepath.Dir(string(pattern))))
-		if !filetree.Exists(paths[0]) && strings.ContainsAny(paths[0], "*?[") {
-			var err error
-			if paths, err = filepath.Glob(paths[0]); err != nil {
-				d.FailAt(resource, field, err)
-			} else if len(paths) == 0 {
-				d.Note(resource.ID(), fmt.Sprintf("%s matches no file", pattern))
-			}
+		paths, err := glob.Files(string(pattern))
+		if err != nil {
+			d.FailAt(resource, field, err)
+		} else if len(paths) == 0 {
+			pass.Warn(d, resource.ID(), resource.At(field).String(), "%s matches no file", pattern)
 		}
 		for _, file := range paths {
 			if checked, err := rpm.Check(file, keyring); err != nil {
@@ -70,11 +67,14 @@ func resourcesOf(p *pass.Pass, stateroot string) []*v1.PersistedPackages {
 
 // newest returns the newest file of each package that is not excluded, by name. Of equal ones the first counts.
 func newest(all []pass.DeclaredRPM, resources []*v1.PersistedPackages) []pass.DeclaredRPM {
+	var exclude []string
+	for _, r := range resources {
+		exclude = append(exclude, r.Spec.Exclude...)
+	}
+	exclude = slices.Compact(slices.Sorted(slices.Values(exclude)))
 	slots := map[string]pass.DeclaredRPM{}
 	for _, file := range all {
-		excluded := slices.ContainsFunc(resources, func(r *v1.PersistedPackages) bool {
-			return slices.ContainsFunc(r.Spec.Exclude, func(glob string) bool { matches, _ := path.Match(glob, file.Name); return matches })
-		})
+		excluded := glob.MatchAny(exclude, file.Name)
 		if rival, taken := slots[file.Slot()]; !excluded && (!taken || rpm.Compare(file.Package, rival.Package) > 0) {
 			slots[file.Slot()] = file
 		}
