@@ -50,6 +50,8 @@ func removeDir(pool *parallel.Pool, parent inode.FD, name string) error {
 		return nil
 	case errors.Is(err, unix.EBUSY):
 		return fmt.Errorf("%s is a mount point; unmount it first", name)
+	case errors.Is(err, unix.EPERM): // a protected parent, which hides whether this is a mount point
+		return fmt.Errorf("%s: %w", name, err)
 	}
 	if unprivileged {
 		_ = unix.Fchmodat(int(parent), name, 0o700, 0) // if this fails, so does the next call
