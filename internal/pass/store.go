@@ -2,7 +2,6 @@ package pass
 
 import (
 	"context"
-	"errors"
 
 	"reconcile/internal/ostree/gvariant"
 	"reconcile/internal/ostree/object"
@@ -47,7 +46,9 @@ func (p *Pass) Transaction(ctx context.Context) (*repo.Transaction, error) {
 		return nil, err
 	}
 	p.transaction, p.untidy, p.mustPrune = t, true, true
-	return t, errors.Join(t.Salvage(ctx), p.Sysroot.Repo.RemoveAbandoned())
+	t.Salvage(ctx)
+	p.Sysroot.Repo.RemoveAbandoned()
+	return t, context.Cause(ctx)
 }
 
 // Store returns the place for new objects: a staging folder when applying, and nowhere in a plan.
@@ -65,7 +66,8 @@ func (p *Pass) Discard() error {
 	if p.transaction = nil; t == nil {
 		return nil
 	}
-	return t.Close()
+	_ = t.Close() // what stays is an abandoned folder, which Finish removes or reports
+	return nil
 }
 
 // Commit makes a commit of a tree that was written to the Store.

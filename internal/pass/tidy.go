@@ -26,36 +26,39 @@ func SourceRef(deployment string) repo.Refspec {
 // Untidy says that Finish has deployments or objects to remove.
 func (p *Pass) Untidy() { p.untidy = true }
 
-// Recover removes what an interrupted pass left behind, before this one needs the room. It is false
-// if that failed, and nothing more may be changed.
+// Recover removes what an interrupted pass left behind, and what could not be removed until now,
+// before this pass needs the room. It is false if the boot menu cannot be put on disk, so that
+// nothing more may be changed.
 func (p *Pass) Recover(ctx context.Context) bool {
-	if !p.Interrupted {
+	action := Action{Verb: Clean, Target: "leftovers", Reason: "an earlier pass could not remove them"}
+	if due := p.recallLeftovers(); !due && !p.Interrupted {
 		return true
 	}
-	return p.Do(ctx, Task{
-		Resource: SysrootID,
-		Actions:  []Action{{Verb: Clean, Target: "leftovers", Reason: "an earlier pass was interrupted"}},
-		Run: func() error {
-			p.untidy, p.mustPrune = true, true
-			// That pass may have died between its switch and the sync.
-			if err := p.Sysroot.SyncBoot(); err != nil {
-				p.unsafe = true
-				return err
-			}
-			return errors.Join(p.Records.Sweep(), p.cleanUp())
-		},
-	})
+	if p.Interrupted {
+		action.Reason = "an earlier pass was interrupted"
+	}
+	return p.Do(ctx, Task{Resource: SysrootID, Actions: []Action{action}, Run: func() error {
+		p.untidy, p.mustPrune = true, true
+		// That pass may have died between its switch and the sync.
+		err := p.Sysroot.SyncBoot()
+		if err == nil {
+			err = p.Sysroot.RefreshLoaders(p.Fallback(p.Sysroot.Deployments))
+		}
+		if err != nil {
+			p.unsafe = true
+			return err
+		}
+		_ = p.cleanUp() // Finish does it again, and reports what still fails
+		return nil
+	}})
 }
 
 // Finish ends the pass's writing: it removes what is no longer needed, and syncs.
 func (p *Pass) Finish(ctx context.Context) {
+	defer p.reportLeftovers()
 	err := p.Discard()
 	if p.began && !p.unsafe && p.untidy {
-		// After a Ctrl-C the quick part is still done, and the pruning is left to the next pass.
-		err = errors.Join(err, p.Sysroot.Repo.RemoveAbandoned(), p.cleanUp())
-		if err == nil && ctx.Err() == nil {
-			err = p.prune(ctx)
-		}
+		err = errors.Join(err, p.tidy(ctx))
 	}
 	if p.began && !p.unsafe && err == nil && ctx.Err() == nil {
 		err = p.Records.Finish()
@@ -63,6 +66,21 @@ func (p *Pass) Finish(ctx context.Context) {
 	if err != nil {
 		p.Fail(SysrootID, fmt.Errorf("clean up: %w", err))
 	}
+}
+
+func (p *Pass) tidy(ctx context.Context) error {
+	if err := p.Sysroot.RefreshLoaders(p.Fallback(p.Sysroot.Deployments)); err != nil {
+		return err
+	}
+	if err := p.cleanUp(); err != nil {
+		return err
+	}
+	p.Sysroot.Repo.RemoveAbandoned()
+	// After a Ctrl-C the quick part is still done, and the pruning is left to the next pass.
+	if ctx.Err() != nil {
+		return nil
+	}
+	return errors.Join(p.prune(ctx), p.saveLeftovers())
 }
 
 // neededCommits returns the commits that a deployment or a ref has.
@@ -81,12 +99,11 @@ func (p *Pass) prune(ctx context.Context) error {
 	return p.Sysroot.Repo.Prune(ctx, needed)
 }
 
-// cleanUp removes what the boot menu does not need.
+// cleanUp removes what the boot menu does not need. It must follow RefreshLoaders.
 func (p *Pass) cleanUp() error {
 	s := p.Sysroot
-	if err := s.RefreshLoaders(p.Fallback(s.Deployments)); err != nil {
-		return err
-	}
+	// All but objects are tried again here, and noted again if they stay.
+	s.Repo.Leftovers.Keep(s.Repo.IsLeftByPrune)
 	layers, generations, deployments := map[string]object.Checksum{}, map[string]bool{}, map[string]bool{}
 	for _, d := range s.All() {
 		origin := OriginOf(d)
@@ -100,6 +117,11 @@ func (p *Pass) cleanUp() error {
 	isKnown := func(name string) bool {
 		return deployments[name] || p.Desired.Resources == nil || p.Desired.Declares(v1.ID{Kind: v1.KindDeployment, Name: name})
 	}
-	return errors.Join(s.Cleanup(), s.Repo.ReplaceRefs(layerRefs, layers), s.Repo.KeepRefs(sourceRefs, isKnown),
-		p.Records.Forget(func(id string) bool { return generations[id] }, isKnown))
+	p.Records.Forget(&s.Repo.Leftovers, func(id string) bool { return generations[id] }, isKnown)
+	s.Repo.KeepRefs(sourceRefs, isKnown)
+	var err error
+	if p.Interrupted {
+		err = p.Records.Sweep(s.Vacate)
+	}
+	return errors.Join(err, s.Cleanup(), s.Repo.ReplaceRefs(layerRefs, layers))
 }

@@ -14,6 +14,7 @@ import (
 
 	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/leftover"
 )
 
 // Format is the version of the records' layout and fields.
@@ -61,16 +62,28 @@ func (s Store) Finish() error {
 	return durable.Remove(s.path("unfinished"))
 }
 
-// Sweep removes the temporary files that a killed pass left among the records.
-func (s Store) Sweep() error {
+// Sweep has the temporary files removed that a killed pass left among the records.
+func (s Store) Sweep(remove func(path string) error) error {
 	return filepath.WalkDir(s.dir, func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && entry.Name() == durable.TempName {
-			if err = filetree.Remove(path); err == nil && entry.IsDir() {
+			if err = remove(path); err == nil && entry.IsDir() {
 				return filepath.SkipDir
 			}
 		}
 		return err
 	})
+}
+
+// Forget removes the records of the generations and the caches of the Deployments that are gone.
+func (s Store) Forget(stuck *leftover.Set, hasGeneration, hasDeployment func(string) bool) {
+	stateroots, err := filetree.Names(s.path("generations"))
+	if err != nil {
+		stuck.Note(s.path("generations"), err)
+	}
+	for _, stateroot := range stateroots {
+		stuck.RemoveEntries(s.path("generations", stateroot), func(name string) bool { return !hasGeneration(stateroot + "/" + name) })
+	}
+	stuck.RemoveEntries(s.path("cache"), func(name string) bool { return !hasDeployment(name) })
 }
 
 // File is a record kept as JSON. A missing one reads as the zero T.

@@ -1,13 +1,11 @@
 package records
 
 import (
-	"errors"
 	"path/filepath"
 	"time"
 
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/object"
-	"reconcile/internal/sys/filetree"
 )
 
 // Generation is what is remembered about one deployment.
@@ -101,14 +99,3 @@ func (s Store) SourceCache(deployment string) File[SourceCache] {
 
 // ImportIndex is the path of the cached checksums of a Deployment's source folder.
 func (s Store) ImportIndex(deployment string) string { return s.path("cache", deployment, "index") }
-
-// Forget removes the records of the generations and the caches of the Deployments that are gone.
-func (s Store) Forget(hasGeneration, hasDeployment func(string) bool) error {
-	stateroots, err := filetree.Names(s.path("generations"))
-	for _, stateroot := range stateroots {
-		err = errors.Join(err, filetree.RemoveEntries(s.path("generations", stateroot), func(name string) bool {
-			return !hasGeneration(stateroot + "/" + name)
-		}))
-	}
-	return errors.Join(err, filetree.RemoveEntries(s.path("cache"), func(name string) bool { return !hasDeployment(name) }))
-}

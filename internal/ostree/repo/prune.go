@@ -17,6 +17,7 @@ import (
 	"reconcile/internal/sys/filelock"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/leftover"
 	"reconcile/internal/sys/parallel"
 )
 
@@ -67,20 +68,47 @@ func (r *Repo) Prune(ctx context.Context, keep []object.Checksum) error {
 	if err != nil {
 		return err
 	}
-	// A commit that outlived its objects would pass for complete, so commits go first, and for good.
-	for _, id := range commits {
-		if err := errors.Join(r.Delete(id), r.syncFolderOf(id)); err != nil {
-			return err
-		}
-	}
-	if err := parallel.Each(ctx, pool, others, r.Delete); err != nil {
+	r.Leftovers.Keep(func(item leftover.Item) bool { return !r.IsLeftByPrune(item) })
+	if err := r.deleteAll(ctx, commits, others); err != nil {
 		return err
 	}
-	err = filetree.RemoveEntries(r.path("state"), func(name string) bool {
+	r.Leftovers.RemoveEntries(r.path("state"), func(name string) bool {
 		commit, isMarker := markedCommit(name)
 		return isMarker && !r.Has(object.ID{Sum: commit, Kind: object.KindCommit})
 	})
-	return errors.Join(err, r.Lock(ctx, filelock.Shared))
+	return r.Lock(ctx, filelock.Shared)
+}
+
+// deleteAll notes the objects that stay among the Leftovers. A commit that outlived its objects would
+// pass for complete, so commits go first, and for good; one that stays keeps its objects.
+func (r *Repo) deleteAll(ctx context.Context, commits, others []object.ID) error {
+	var staying []object.Checksum
+	for _, id := range commits {
+		if err := r.Delete(id); err != nil {
+			r.Leftovers.Note(r.path("objects", id.Path()), err)
+			staying = append(staying, id.Sum)
+		} else if err := r.syncFolderOf(id); err != nil {
+			return err
+		}
+	}
+	kept, err := r.reachable(ctx, staying, func(object.Checksum, object.ID, error) error { return nil })
+	if err != nil {
+		return err
+	}
+	return parallel.Each(ctx, parallel.NewPool(), others, func(id object.ID) error {
+		if _, isKept := kept[id]; isKept {
+			return nil
+		}
+		if err := r.Delete(id); err != nil {
+			r.Leftovers.Note(r.path("objects", id.Path()), err)
+		}
+		return nil
+	})
+}
+
+// IsLeftByPrune reports whether a leftover is one that only Prune can tell to be still unneeded.
+func (r *Repo) IsLeftByPrune(item leftover.Item) bool {
+	return strings.HasPrefix(item.Path, r.path("objects")) || strings.HasPrefix(item.Path, r.path("state"))
 }
 
 // Delete removes one object.

@@ -86,6 +86,9 @@ func (r *Repo) WriteRef(spec Refspec, commit object.Checksum) error {
 	return r.writeFile(spec.path(), []byte(commit.String()+"\n"))
 }
 
+// RefPath returns the file of a ref, or the folder of the refs below that name.
+func (r *Repo) RefPath(spec Refspec) string { return r.path(spec.path()) }
+
 // DeleteRefs removes a ref, or all the refs below that name.
 func (r *Repo) DeleteRefs(spec Refspec) error { return filetree.Remove(r.path(spec.path())) }
 
@@ -96,12 +99,13 @@ func (r *Repo) ReplaceRefs(prefix string, refs map[string]object.Checksum) error
 			return err
 		}
 	}
-	return r.KeepRefs(prefix, func(name string) bool { return !refs[name].IsZero() })
+	r.KeepRefs(prefix, func(name string) bool { return !refs[name].IsZero() })
+	return nil
 }
 
 // KeepRefs removes the local refs directly below prefix that keep does not pick.
-func (r *Repo) KeepRefs(prefix string, keep func(name string) bool) error {
-	return filetree.RemoveEntries(r.path("refs/heads", prefix), func(name string) bool { return !keep(name) })
+func (r *Repo) KeepRefs(prefix string, keep func(name string) bool) {
+	r.Leftovers.RemoveEntries(r.RefPath(Refspec{Ref: prefix}), func(name string) bool { return !keep(name) })
 }
 
 // Refs returns every ref by its path below refs/, such as "heads/os" or "remotes/vendor/os".

@@ -16,6 +16,7 @@ import (
 	"reconcile/internal/sys/filelock"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/leftover"
 )
 
 // Mode is how a repository stores files.
@@ -31,6 +32,9 @@ const (
 
 // Repo is an open repository.
 type Repo struct {
+	// Leftovers collects what could not be removed, here and in the sysroot around it.
+	Leftovers leftover.Set
+
 	Path   string
 	Mode   Mode
 	Config *keyfile.File

@@ -215,50 +215,53 @@ func (t *Transaction) publishFolder(folder int, ids []object.ID, whole bool) err
 }
 
 // Salvage takes over the intact objects of transactions that were killed, so that they need not be
-// fetched again.
-func (t *Transaction) Salvage(ctx context.Context) error {
-	return t.repo.eachAbandoned(func(path string) error {
+// fetched again. What it cannot take is fetched again after all.
+func (t *Transaction) Salvage(ctx context.Context) {
+	t.repo.eachAbandoned(func(path string) {
 		dir, err := inode.OpenDir(inode.WorkingDir, path)
 		if err != nil {
-			return nil // only its lock file was left
+			return // only its lock file was left
 		}
 		defer dir.Close()
 		old := shelf{path, dir, t.repo.Mode}
-		return parallel.Each(ctx, parallel.NewPool(), prefixes[:], func(prefix string) error {
+		_ = parallel.Each(ctx, parallel.NewPool(), prefixes[:], func(prefix string) error {
 			return old.each(prefix, func(id object.ID) error {
-				if id.Kind == object.KindCommit || old.verify(id) != nil {
-					return nil
+				if id.Kind != object.KindCommit && old.verify(id) == nil {
+					_ = t.stage(id, func(name string) error { return unix.Renameat(int(dir), name, int(t.staging.dir), name) })
 				}
-				return t.stage(id, func(name string) error { return unix.Renameat(int(dir), name, int(t.staging.dir), name) })
+				return nil
 			})
 		})
 	})
 }
 
 // RemoveAbandoned deletes what killed transactions of ours left behind.
-func (r *Repo) RemoveAbandoned() error {
-	return errors.Join(
-		durable.Remove(r.path("tmp", durable.TempName)),
-		durable.Remove(r.path(durable.TempName)),
-		r.eachAbandoned(func(path string) error {
-			return errors.Join(filetree.Remove(path), durable.Remove(path+"-lock"))
-		}))
+func (r *Repo) RemoveAbandoned() {
+	r.eachAbandoned(func(path string) {
+		r.Leftovers.Remove(path)
+		r.Leftovers.Remove(path + "-lock")
+	})
 }
 
-func (r *Repo) eachAbandoned(visit func(path string) error) error {
+func (r *Repo) eachAbandoned(visit func(path string)) {
 	names, err := filetree.Names(r.path("tmp"))
+	if err != nil {
+		r.Leftovers.Note(r.path("tmp"), err)
+	}
 	visited := map[string]bool{}
 	for _, name := range names {
 		path := filepath.Join(r.Path, "tmp", strings.TrimSuffix(name, "-lock"))
-		if err != nil || !strings.HasPrefix(name, scratchPrefix) || visited[path] {
+		if !strings.HasPrefix(name, scratchPrefix) || visited[path] {
 			continue
 		}
 		visited[path] = true
-		var lock *filelock.Lock
-		if lock, err = filelock.TryAcquire(path + "-lock"); lock != nil {
-			err = visit(path)
+		lock, err := filelock.TryAcquire(path + "-lock")
+		if err != nil {
+			r.Leftovers.Note(path+"-lock", err)
+		}
+		if lock != nil {
+			visit(path)
 			lock.Release()
 		}
 	}
-	return err
 }

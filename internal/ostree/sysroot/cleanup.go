@@ -12,6 +12,7 @@ import (
 	"reconcile/internal/ostree/repo"
 	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/leftover"
 )
 
 // RefreshLoaders makes sure that the bootloader shows the present menu, whose fallback is given,
@@ -38,28 +39,62 @@ func (s *Sysroot) RefreshLoaders(fallback *Deployment) error {
 }
 
 // Cleanup removes the deployments, kernels and links that the menu does not need. It must follow
-// RefreshLoaders.
+// RefreshLoaders. What stays is no error; it is noted among the repository's Leftovers.
 func (s *Sysroot) Cleanup() error {
-	if err := errors.Join(s.writeRefs(s.Deployments, s.seen), s.removeInactiveMenu(), s.removeUnusedKernels()); err != nil {
+	if err := s.writeRefs(s.Deployments, s.seen); err != nil {
 		return err
 	}
+	stuck := &s.Repo.Leftovers
+	s.removeInactiveMenu(stuck)
+	s.removeUnusedKernels(stuck)
 	stateroots, err := s.Stateroots()
 	for _, stateroot := range stateroots {
-		dir := s.path("ostree/deploy", stateroot)
-		isUnlisted := func(name string) bool {
-			return deploymentName.MatchString(name) && !slices.ContainsFunc(s.All(), func(d *Deployment) bool { return d.ID() == stateroot+"/"+name })
-		}
-		names, listErr := filetree.Names(filepath.Join(dir, "deploy"))
-		for _, name := range names {
-			if path := filepath.Join(dir, "deploy", name); isUnlisted(name) {
-				err = errors.Join(err, removeDeploymentDir(path))
-			} else if isUnlisted(strings.TrimSuffix(name, ".origin")) || name == durable.TempName {
-				err = errors.Join(err, durable.Remove(path))
-			}
-		}
-		err = errors.Join(err, listErr, filetree.RemoveEntries(filepath.Join(dir, "backing"), isUnlisted), filetree.Remove(filepath.Join(dir, seedName)))
+		err = errors.Join(err, s.removeUnlisted(stateroot))
 	}
-	return errors.Join(err, durable.Remove(s.path(firstSwitchStamp)), durable.Remove(s.path("ostree", durable.TempName)), durable.Remove(s.path("boot", durable.TempName)))
+	stuck.Remove(s.path(firstSwitchStamp))
+	for _, dir := range []string{"ostree", "ostree/repo", "ostree/repo/tmp", "boot"} {
+		err = errors.Join(err, s.Vacate(s.path(dir, durable.TempName)))
+	}
+	for _, parking := range []string{s.path("ostree", parkingName), s.path("boot", parkingName)} {
+		before := len(stuck.Items())
+		stuck.RemoveEntries(parking, func(string) bool { return true })
+		if len(stuck.Items()) == before {
+			stuck.Remove(parking)
+		}
+	}
+	return err
+}
+
+// removeUnlisted removes what a stateroot has of deployments that are not in the menu.
+func (s *Sysroot) removeUnlisted(stateroot string) error {
+	stuck, dir := &s.Repo.Leftovers, s.path("ostree/deploy", stateroot)
+	isUnlisted := func(name string) bool {
+		return deploymentName.MatchString(name) && !slices.ContainsFunc(s.All(), func(d *Deployment) bool { return d.ID() == stateroot+"/"+name })
+	}
+	names, err := filetree.Names(filepath.Join(dir, "deploy"))
+	for _, name := range names {
+		path := filepath.Join(dir, "deploy", name)
+		if isUnlisted(name) && !isMountPoint(path) {
+			_ = setImmutable(path, false) // if the flag stays, so does the folder, which is noted
+		}
+		if isUnlisted(strings.TrimSuffix(name, ".origin")) {
+			stuck.Remove(path)
+		}
+	}
+	stuck.RemoveEntries(filepath.Join(dir, "backing"), isUnlisted)
+	stuck.Remove(filepath.Join(dir, seedName))
+	return errors.Join(err, s.Vacate(filepath.Join(dir, "deploy", durable.TempName)))
+}
+
+// parkingName is the folder, in /boot and in /ostree, for leftovers whose names were needed again.
+const parkingName = ".reconcile-leftovers"
+
+// Vacate frees a name in /boot or /ostree. What cannot be removed is moved away, and Cleanup sees to it.
+func (s *Sysroot) Vacate(path string) error {
+	if strings.HasPrefix(path, s.Boot()+"/") {
+		return leftover.Vacate(path, s.path("boot", parkingName))
+	}
+	return leftover.Vacate(path, s.path("ostree", parkingName))
 }
 
 // All returns the listed deployments, and the staged one.
@@ -78,20 +113,27 @@ func (s *Sysroot) Commits() (commits []object.Checksum) {
 	return commits
 }
 
+// menuPaths lists all that belongs to the menu of a state.
+func (s *Sysroot) menuPaths(st state) []string {
+	return []string{s.loaderDir(st.bootVersion), s.path("boot/loader.tmp"), s.path(fmt.Sprintf("ostree/boot.%d", st.bootVersion)), s.farmDir(st), s.refsDir(st)}
+}
+
+func (s *Sysroot) farmDir(st state) string {
+	return s.path(fmt.Sprintf("ostree/boot.%d.%d", st.bootVersion, st.subVersion))
+}
+
+func (s *Sysroot) refsDir(st state) string { return s.Repo.RefPath(repo.Refspec{Ref: refPrefix(st)}) }
+
 // removeInactiveMenu removes the half of /boot and of the links that is not in use.
-func (s *Sysroot) removeInactiveMenu() error {
-	active, other := s.seen.bootVersion, 1-s.seen.bootVersion
-	errs := []error{
-		filetree.Remove(s.loaderDir(other)),
-		durable.Remove(s.path("boot/loader.tmp")),
-		durable.Remove(s.path(fmt.Sprintf("ostree/boot.%d", other))),
+func (s *Sysroot) removeInactiveMenu(stuck *leftover.Set) {
+	other := state{bootVersion: 1 - s.seen.bootVersion}
+	paths := s.menuPaths(other)
+	for _, st := range []state{{bootVersion: other.bootVersion, subVersion: 1}, {bootVersion: s.seen.bootVersion, subVersion: 1 - s.seen.subVersion}} {
+		paths = append(paths, s.farmDir(st), s.refsDir(st))
 	}
-	for _, st := range []state{{bootVersion: other}, {bootVersion: other, subVersion: 1}, {bootVersion: active, subVersion: 1 - s.seen.subVersion}} {
-		errs = append(errs,
-			filetree.Remove(s.path(fmt.Sprintf("ostree/boot.%d.%d", st.bootVersion, st.subVersion))),
-			s.Repo.DeleteRefs(repo.Refspec{Ref: refPrefix(st)}))
+	for _, path := range paths {
+		stuck.Remove(path)
 	}
-	return errors.Join(errs...)
 }
 
 // WipeAllButVar empties a sysroot of all but its stateroots' /var. It follows no symlink, and reads

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strconv"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -88,6 +89,10 @@ func (s *Sysroot) Checkout(ctx context.Context, d *Deployment, sum object.Checks
 	names, err := filetree.Names(dir)
 	if err != nil {
 		return err
+	}
+	// A name is not free while a dropped deployment's origin, backing folder or records are stuck.
+	for _, item := range s.Repo.Leftovers.Items() {
+		names = append(names, strings.TrimSuffix(filepath.Base(item.Path), ".origin"))
 	}
 	d.Commit = sum
 	for _, name := range names {

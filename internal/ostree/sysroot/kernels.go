@@ -17,6 +17,7 @@ import (
 	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/leftover"
 )
 
 // kernelDir is the folder of the deployment's kernel, relative to /boot.
@@ -74,7 +75,7 @@ func copyKernelFile(d *Deployment, source, dest string) error {
 var kernelDirName = regexp.MustCompile(`-[0-9a-f]{64}$`)
 
 // removeUnusedKernels removes the kernels and overlay initrds that no listed deployment boots.
-func (s *Sysroot) removeUnusedKernels() error {
+func (s *Sysroot) removeUnusedKernels(stuck *leftover.Set) {
 	used := map[string]bool{}
 	for _, d := range s.Deployments {
 		used[filepath.Base(d.kernelDir())], used[filepath.Base(filepath.Dir(d.entry.Linux))] = true, true
@@ -82,9 +83,8 @@ func (s *Sysroot) removeUnusedKernels() error {
 			used[filepath.Base(initrd)] = true
 		}
 	}
-	return errors.Join(
-		filetree.RemoveEntries(s.path("boot/ostree"), func(name string) bool { return kernelDirName.MatchString(name) && !used[name] }),
-		filetree.RemoveEntries(s.path("boot/ostree/initramfs-overlays"), func(name string) bool { return !used[name] }))
+	stuck.RemoveEntries(s.path("boot/ostree"), func(name string) bool { return kernelDirName.MatchString(name) && !used[name] })
+	stuck.RemoveEntries(s.path("boot/ostree/initramfs-overlays"), func(name string) bool { return !used[name] })
 }
 
 // menuRoom is a generous allowance for the entries and the bootloader's config.
@@ -118,7 +118,9 @@ func (s *Sysroot) MakeRoom(list []*Deployment) (dropFirst []*Deployment, err err
 		total := free
 		dirs, _ := filetree.Names(s.path("boot/ostree"))
 		for _, name := range dirs {
-			if dir := "ostree/" + name; kernelDirName.MatchString(name) && !wanted[dir] && !keep(dir) {
+			dir := "ostree/" + name
+			isStuck := s.Repo != nil && s.Repo.Leftovers.Has(filepath.Join(s.Boot(), dir))
+			if kernelDirName.MatchString(name) && !wanted[dir] && !keep(dir) && !isStuck {
 				total += diskUsage(filepath.Join(s.Boot(), dir))
 			}
 		}

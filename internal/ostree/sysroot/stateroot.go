@@ -69,7 +69,10 @@ func (s *Sysroot) VarIsEmpty(stateroot string) bool {
 // Nothing uses it until SeedVar.
 func (s *Sysroot) PrepareVar(ctx context.Context, stateroot string, root object.Dir) (string, error) {
 	seed := s.path("ostree/deploy", stateroot, seedName)
-	if err := errors.Join(filetree.Remove(seed), s.copyOut(ctx, root, "/var", seed)); err != nil {
+	if err := s.Vacate(seed); err != nil {
+		return "", err
+	}
+	if err := s.copyOut(ctx, root, "/var", seed); err != nil {
 		return "", err
 	}
 	for name, entry := range skeleton {

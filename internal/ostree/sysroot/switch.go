@@ -14,6 +14,7 @@ import (
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/leftover"
 )
 
 // firstSwitchStamp exists while a sysroot gets its first menu. See checkBootMounted.
@@ -55,7 +56,7 @@ func (s *Sysroot) prepareSwitch(m Menu, menu bootloader.Menu, next state) error 
 			return err
 		}
 	}
-	if err := errors.Join(s.removeInactiveMenu(), s.removeUnusedKernels()); err != nil {
+	if err := s.makeWay(m, next); err != nil {
 		return err
 	}
 	for _, d := range m.Deployments {
@@ -79,6 +80,30 @@ func (s *Sysroot) prepareSwitch(m Menu, menu bootloader.Menu, next state) error 
 		}
 	}
 	return os.Symlink(filepath.Base(s.loaderDir(next.bootVersion)), s.path("boot/loader.tmp"))
+}
+
+// makeWay removes what the present menu does not use. Of what stays, it moves away what has a name
+// that the next menu needs.
+func (s *Sysroot) makeWay(m Menu, next state) error {
+	var stuck leftover.Set
+	s.removeInactiveMenu(&stuck)
+	s.removeUnusedKernels(&stuck)
+	if err := stuck.Faults(); err != nil {
+		return err
+	}
+	needed := s.menuPaths(next)
+	for _, d := range m.Deployments {
+		needed = append(needed, filepath.Join(s.Boot(), d.kernelDir()))
+	}
+	for _, path := range needed {
+		if !stuck.Has(path) {
+			continue
+		}
+		if err := s.Vacate(path); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // writeLinks makes the symlinks by which the initramfs gets from ostree= to a deployment.
