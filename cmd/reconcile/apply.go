@@ -104,7 +104,7 @@ run yet, they run first.
 			}
 			report, err := node.Once(command.Context())
 			err = flags.output.printOutcome(report, err, true)
-			if report != nil && report.RebootRequired && reboot.policy().AllowsNow() {
+			if report != nil && report.RebootRequired && report.RebootRefused == "" && reboot.policy().AllowsNow() {
 				err = errors.Join(err, controller.Reboot(command.Context()))
 			}
 			return err

@@ -133,7 +133,12 @@ func (f *outputFlag) printReport(report *controller.Report, applied bool) error 
 		summary += "; " + count(failures, "resource") + " failed"
 	}
 	p.line(bold, "%s.", summary)
-	if report.RebootRequired {
+	if report.Held != "" {
+		p.line(yellow, "The node is held: a rollback keeps what is declared from being applied.")
+	}
+	if report.RebootRefused != "" {
+		p.line(yellow, "%s", refusal(report.RebootRefused))
+	} else if report.RebootRequired {
 		p.line(yellow, "%s", map[bool]string{true: "Reboot to start the default generation.", false: "A reboot will be needed."}[applied])
 	}
 	if report.Scratch {

@@ -48,6 +48,7 @@ func printStatus(s *controller.Status) error {
 	field("", "Sysroot", s.Sysroot)
 	field("", "Bootloader", cmp.Or(strings.Join(s.Bootloaders, ", "), "none found; only boot entries are written"))
 	field("", "Revision", s.Revision)
+	field("", "State", held(s.Held))
 	field("", "Last error", s.LastError)
 	for _, g := range s.Deployments {
 		p.line(plain, "")
@@ -87,7 +88,8 @@ func printStatus(s *controller.Status) error {
 		applies bool
 		text    string
 	}{
-		{s.RebootRequired, "Reboot to start the default generation."},
+		{s.RebootRequired && s.RebootRefused == "", "Reboot to start the default generation."},
+		{s.RebootRefused != "", refusal(s.RebootRefused)},
 		{s.Restricted, "Health, rollbacks and the revision are shown only to root."},
 		{s.Scratch, scratchWarning},
 	} {
@@ -97,6 +99,15 @@ func printStatus(s *controller.Status) error {
 	}
 	return p.print()
 }
+
+func held(reason string) string {
+	if reason == "" {
+		return ""
+	}
+	return "held: " + reason
+}
+
+func refusal(reason string) string { return "The node does not reboot by itself: " + reason + "." }
 
 func marks(g controller.Generation) string {
 	var set []string

@@ -95,7 +95,7 @@ func (n Node) DeclareRevision(ctx context.Context, clone *gitsource.Clone, revis
 
 // Record keeps the outcome of a pass for `status`. A revision counts as applied once all of it is.
 func (n Node) Record(ctx context.Context, revision gitsource.Revision, report *pass.Report, failure error) {
-	if report == nil || !pass.IsApplied(report) {
+	if report == nil || !pass.IsApplied(report) || report.Held != "" {
 		revision = ""
 	}
 	if report != nil {

@@ -41,6 +41,7 @@ type Desired struct {
 type Stateroot struct {
 	*v1.Stateroot
 	Files    []files.Entry // of its Overlays and Ownerships, not yet composed
+	Composed []files.Entry // Files with one entry a path, as far as that can be told without a tree
 	Packages []DeclaredRPM
 	// Incomplete lists the resources that have failed to add their part.
 	Incomplete []v1.ID

@@ -1,7 +1,6 @@
 package pass
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -10,7 +9,6 @@ import (
 	"time"
 
 	v1 "reconcile/api/v1"
-	"reconcile/internal/node/reboot"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/packages/rpm"
 )
@@ -70,26 +68,18 @@ func attempt(ctx context.Context, desired *Desired, root string, options Options
 	}
 	defer p.Close()
 	if p.Recover(ctx) {
+		p.saveBoot(ctx, p.boot)
 		work(p)
+	} else {
+		p.Carrying = OutOfStep
 	}
 	if p.Finish(ctx); p.Stale {
 		return nil, nil
 	}
-	next := s.Default()
-	if p.Menu != nil {
-		next = p.Menu[0]
-	}
-	needsReboot := s.Booted != nil && next != s.Booted
-	if s.Booted != nil && options.Apply {
-		if err := reboot.Flag(needsReboot); err != nil {
-			p.Fail(SysrootID, err)
-		}
-	}
+	restart := p.decideReboot()
 	report := NewReport(p.Results(desired.Resources))
-	report.RebootRequired, report.Scratch = needsReboot, s.IsScratch()
-	for _, line := range p.Lines {
-		report.Held = cmp.Or(report.Held, line.Rejected)
-	}
+	report.RebootRequired, report.RebootRefused = restart.Required, restart.Refused
+	report.Held, report.Scratch = Held(p), s.IsScratch()
 	report.watchedPaths, report.watchedTrees = driftable(p)
 	return report, nil
 }

@@ -1,6 +1,7 @@
 package pass
 
 import (
+	"cmp"
 	"fmt"
 	"path"
 	"slices"
@@ -10,8 +11,10 @@ import (
 	"reconcile/internal/config/selinux"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/repo"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/packages/rpm"
+	"reconcile/internal/policy"
 )
 
 // Line is a Deployment on its way through a pass. Each stage fills in the fields below its name.
@@ -28,7 +31,7 @@ type Line struct {
 
 	// Observe
 	Generations []*sysroot.Deployment // newest first
-	// Predecessor gives a new generation its /etc and its inherited kernel arguments.
+	// Predecessor gives a new generation its /etc: it is the running one, where that is in the stateroot.
 	Predecessor *sysroot.Deployment
 
 	// Fetch
@@ -38,7 +41,8 @@ type Line struct {
 	Packages Packages
 
 	// Shape, Install, Renumber
-	Inputs     object.Checksum // a digest of all that is declared, if the base is known
+	Content    policy.Content  // zero until the base is known
+	Inputs     object.Checksum // that of Content
 	Foundation Snapshot
 	Refounded  bool // the foundation is being made anew
 
@@ -84,18 +88,15 @@ func (l *Line) Hold(by v1.ID) {
 // IsHeld reports whether Hold was called.
 func (l *Line) IsHeld() bool { return l.HeldBy != v1.ID{} }
 
-// Candidates returns the generations that can serve as they are: the newest, and the running one.
-func (p *Pass) Candidates(l *Line) []*sysroot.Deployment {
-	return slices.DeleteFunc(slices.Clone(l.Generations), func(d *sysroot.Deployment) bool {
-		return d != l.Head() && d != p.Sysroot.Booted
-	})
-}
+// MayBuild is BeginBuild.
+func (p *Pass) MayBuild(l *Line) bool { return BeginBuild(p, l) }
 
-// MayBuild is asked before work that only a new generation needs. For a Line that is held, it stops
-// the Line and is false.
-func (p *Pass) MayBuild(l *Line) bool {
+// BeginBuild comes before work that only a new generation needs. If a resource that the Line needs
+// has failed, it stops the Line and is false.
+func BeginBuild(p *Pass, l *Line) bool {
 	if l.IsHeld() && !l.Stopped {
-		if l.Stopped = true; l.HeldBy != l.ID() {
+		l.Stopped = true
+		if l.HeldBy != l.ID() {
 			p.Fail(l.ID(), fmt.Errorf("no new generation is made, because %s failed", l.HeldBy))
 		}
 	}
@@ -136,17 +137,30 @@ func (p *Pass) LabelInVar(l *Line, names ...string) error {
 }
 
 // EtcLedger returns the folder of the ledger that holds for a deployment's /etc, or "" for none. One
-// that another tool made has no ledger, but has inherited the files of the next older that does.
+// that another tool made has no ledger, but has inherited the files of the generation that was running.
 func (p *Pass) EtcLedger(d *sysroot.Deployment) string {
 	if d == nil {
 		return ""
 	}
 	if at := slices.Index(p.Sysroot.Deployments, d); at >= 0 && !p.Records.Generation(d.ID()).Exists() {
-		for _, older := range p.Sysroot.Deployments[at:] {
-			if dir := p.Records.EtcLedger(older.ID()); older.Stateroot == d.Stateroot && p.Records.Generation(older.ID()).Exists() {
-				return dir
+		candidates := p.Sysroot.Deployments[at:]
+		if slices.Contains(candidates, p.Sysroot.Booted) {
+			candidates = append([]*sysroot.Deployment{p.Sysroot.Booted}, candidates...)
+		}
+		for _, older := range candidates {
+			if older.Stateroot == d.Stateroot && p.Records.Generation(older.ID()).Exists() {
+				return p.Records.EtcLedger(older.ID())
 			}
 		}
 	}
 	return p.Records.EtcLedger(d.ID())
+}
+
+// RefspecOf returns what `ostree` is told that the Line's generations follow.
+func RefspecOf(l *Line) string {
+	source := l.Spec.Source
+	if source.Ref == "" && source.Commit == "" {
+		return SourceRef(l.Metadata.Name).String()
+	}
+	return repo.Refspec{Remote: source.Remote, Ref: cmp.Or(source.Ref, source.Commit)}.String()
 }

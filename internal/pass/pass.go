@@ -15,6 +15,7 @@ import (
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/repo"
 	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/policy"
 )
 
 // Options say how a pass goes.
@@ -53,7 +54,10 @@ type Pass struct {
 	Interrupted bool
 	// Stale is set once the pass has found that it must start again; it does nothing more.
 	Stale bool
+	// Carrying decides whether the machine may reboot.
+	Carrying Carrying
 
+	boot        policy.Boot
 	began       bool
 	untidy      bool              // deployments or objects may have to be removed
 	unsafe      bool              // a switch may not be on disk, so nothing may be removed
@@ -73,7 +77,7 @@ func NewPass(desired *Desired, s *sysroot.Sysroot, options Options) (*Pass, erro
 	}
 	return &Pass{
 		Journal: desired.clone(), Options: options, Desired: desired, Sysroot: s, Records: store,
-		Interrupted: store.Unfinished(), preview: repo.NewPreview(s.Repo), closers: []func(){s.Close},
+		boot: ObserveBoot(s, store), Interrupted: store.Unfinished(), preview: repo.NewPreview(s.Repo), closers: []func(){s.Close},
 	}, nil
 }
 
@@ -120,7 +124,8 @@ func (p *Pass) Try(ctx context.Context, t Task) error {
 func (p *Pass) Stop(line *Line, id v1.ID, err error) {
 	p.Fail(id, err)
 	if line != nil && !line.Stopped {
-		if line.Stopped = true; id != line.ID() {
+		line.Stopped = true
+		if id != line.ID() {
 			p.Fail(line.ID(), errors.New("it stays as it is, because "+id.String()+" failed"))
 		}
 	}

@@ -37,8 +37,7 @@ type Renumbered struct {
 func Remember(memory, running, next Numbers) (Numbers, []Renumbered) {
 	now := Numbers{}
 	maps.Copy(now, memory)
-	maps.Copy(now, next)
-	maps.Copy(now, running)
+	maps.Copy(now, Reserved(running, next))
 	var changed []Renumbered
 	for _, name := range slices.Sorted(maps.Keys(memory)) {
 		if now[name] != memory[name] {

@@ -34,7 +34,8 @@ type Generation struct {
 
 	Recorded bool // false for one that another tool made, until a pass has seen it
 	Health   Health
-	Result   object.Checksum // the Content.Result that was last applied to it
+	// System and Result are those of the Content that was last applied to it.
+	System, Result object.Checksum
 	// CarriedFrom is the generation with whose /etc its own is kept in step, until it first runs.
 	CarriedFrom ID
 }

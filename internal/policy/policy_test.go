@@ -164,6 +164,9 @@ func TestRule(t *testing.T) {
 			t.Errorf("%s gave %d, not %d", menu, m.Rule(rejection, content, m.Menu[0]), want)
 		}
 	}
+	if got := machine("c").Rule(rejection, content, Generation{ID: "c", Health: Healthy, System: content.Result}); got != Holds {
+		t.Errorf("a head with another system gave %d", got)
+	}
 	if got := machine("a").Rule(rejection, content, Generation{ID: "a", Result: content.Result}); got != Idle {
 		t.Errorf("a head that has the content already gave %d", got)
 	}
@@ -209,7 +212,7 @@ func TestAccountNumbers(t *testing.T) {
 	if got := fmt.Sprint(Reserved(running, memory, Numbers{"web": 700, "old": 601, "older": 602})); got != "map[app:500 late:600 older:602 web:601]" {
 		t.Errorf("reserved %s", got)
 	}
-	now, changed := Remember(memory, running, Numbers{"app": 1, "db": 602})
+	now, changed := Remember(memory, running, Numbers{"app": 1, "db": 602, "web": 600})
 	if fmt.Sprint(now) != "map[app:500 db:602 late:600 web:601]" || !slices.Equal(changed, []Renumbered{{"app", 499, 500}, {"db", 600, 602}}) {
 		t.Errorf("remembered %v, with %v changed", now, changed)
 	}

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"time"
 
@@ -44,11 +45,23 @@ func (m Machine) RollBack(bad ID) (Menu, bool) {
 	return m.Menu.Promote(m.Menu.Get(good)), true
 }
 
+// Postpone returns the menu with the running generation in the place of a default that cannot take
+// its /etc. Nothing is rejected. It is false if the running one is no better.
+func (m Machine) Postpone() (Menu, bool) {
+	booted := m.Menu.Get(m.Booted)
+	if m.Booted == "" || m.Menu[0].Stateroot != booted.Stateroot || booted.Health == Unhealthy {
+		return m.Menu, false
+	}
+	return m.Menu.Promote(booted), true
+}
+
 // Content is what is declared for a generation, whatever the resources are called.
 type Content struct {
 	// Result is a digest of the base, packages, kernel arguments, checks and files that come of it.
 	Result object.Checksum
-	// Inputs is a digest of the same as it is written. An older reconcile knows only this one.
+	// System is a digest of the part that only a new generation can change.
+	System object.Checksum
+	// Inputs is a digest of the same as Result, as it is written. An older reconcile knows only this one.
 	Inputs object.Checksum
 	Base   object.Checksum // the content of the base
 	Args   kernel.Args
@@ -67,6 +80,11 @@ type Rejection struct {
 	Time    time.Time       `json:"time"`
 	// Others were in the menu at the time. That one of them works says nothing about this content.
 	Others []ID `json:"others,omitempty"`
+}
+
+// Explain says why the content is not applied.
+func (r Rejection) Explain() string {
+	return fmt.Sprintf("what is declared was rolled back on %s (%s), and is not tried again until its inputs change, or with --retry", r.Time.Format(time.DateTime), r.Reason)
 }
 
 // Covers reports whether this is the content that was rejected.
@@ -94,13 +112,12 @@ const (
 	Ends
 )
 
-// Rule rules on a rejection, given that the Line's head needs only live changes to have the content.
-// If it needs more, the rejection holds.
+// Rule rules on a rejection that covers what is declared for a Line.
 func (m Machine) Rule(r Rejection, c Content, head Generation) Ruling {
 	// On a sysroot that is not running, nothing more can be known of a generation without checks.
 	provedGood := head.Health == Healthy || head.Health == "" && head.ID == m.Truth(head.Stateroot)
 	switch {
-	case head.ID == "" || head.Health == Unhealthy:
+	case head.ID == "" || head.Health == Unhealthy || head.System != c.System:
 		return Holds
 	case provedGood && !slices.Contains(r.Others, head.ID):
 		return Ends

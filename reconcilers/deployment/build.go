@@ -14,26 +14,27 @@ import (
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
+	"reconcile/internal/policy"
 	"reconcile/internal/source/rootfs"
 )
 
 // build finds a generation that has what is declared, or prepares one beside the running one.
 // Nothing boots a new one until the switch.
 func build(ctx context.Context, w work) error {
-	for _, d := range w.pass.Candidates(w.Line) {
-		if d.Commit == w.Final.Sum && slices.Equal(w.argsAfter(d), d.Args) && (d == w.Head() || w.pass.HealthOf(d) != records.Unhealthy) {
+	for _, d := range w.candidates() {
+		if d.Commit == w.Final.Sum && slices.Equal(w.argsAfter(d), d.Args) {
 			w.Target = d
-			return w.refresh(ctx)
+			return w.reuse(ctx)
 		}
 	}
-	if !w.pass.MayBuild(w.Line) {
+	if !pass.BeginBuild(w.pass, w.Line) {
 		return nil
 	}
 	d, err := w.planGeneration()
 	if err != nil {
 		return err
 	}
-	etc, err := edits.PlanFor(w.pass, w.Line)
+	etc, err := edits.Inherit(w.pass, w.Line)
 	if err != nil {
 		return err
 	}
@@ -45,17 +46,18 @@ func build(ctx context.Context, w work) error {
 			return fmt.Errorf("check out %s: %w", w.Final.Sum.Short(), err)
 		}
 		actions[0].Target = "generation " + d.String()
-		if err := etc.Merge(d); err != nil {
+		record := records.Generation{Checks: w.checks()}
+		noteContent(&record, w.Content)
+		if len(record.Checks) > 0 {
+			record.Health = policy.OnTrial
+		}
+		if err := etc.Give(w.pass, d, record); err != nil {
 			return fmt.Errorf("merge /etc: %w", err)
 		}
 		if err := w.prepareVar(ctx); err != nil {
 			return fmt.Errorf("prepare /var: %w", err)
 		}
-		record := records.Generation{Inputs: w.Inputs, Checks: w.checks(), Carried: etc.Carried}
-		if len(record.Checks) > 0 {
-			record.Health = records.OnTrial
-		}
-		return edits.StartRecords(w.pass, d, w.Predecessor, record)
+		return nil
 	}})
 	return nil
 }
@@ -75,9 +77,9 @@ func (w work) planGeneration() (d *sysroot.Deployment, err error) {
 	if version := w.Final.Version(); !strings.Contains(d.Title, version) {
 		d.Title += " " + version
 	}
-	d.Commit, d.Args = w.Final.Sum, w.argsAfter(w.Predecessor)
-	if w.Predecessor != nil {
-		d.Origin = w.Predecessor.Origin.Clone()
+	d.Commit, d.Args = w.Final.Sum, w.argsAfter(w.forerunner())
+	if w.forerunner() != nil {
+		d.Origin = w.forerunner().Origin.Clone()
 	}
 	// Another tool's keys go on to the successor, but not those that speak of one deployment.
 	d.Origin.RemoveGroup("libostree-transient")
@@ -94,7 +96,7 @@ func (w work) planGeneration() (d *sysroot.Deployment, err error) {
 }
 
 func (w work) setOrigin(file *keyfile.File) {
-	file.Set("origin", "refspec", refspecOf(w.Line))
+	file.Set("origin", "refspec", pass.RefspecOf(w.Line))
 	file.Set("origin", "override-commit", w.Spec.Source.Commit)
 	pass.Origin{
 		Deployment: w.Metadata.Name, Source: describeSource(w.Line), Args: w.declaredArgs(),
@@ -111,26 +113,7 @@ func (w work) argsAfter(d *sysroot.Deployment) kernel.Args {
 	if d == nil {
 		return kernel.Converge(w.pass.FirstArgs, nil, w.declaredArgs())
 	}
-	return kernel.Converge(d.Args, w.ownedArgs(d), w.declaredArgs())
-}
-
-// ownedArgs returns the arguments that were declared for d or, if another tool made it and we have
-// not seen it before, for the generation that it has inherited its own from.
-func (w work) ownedArgs(d *sysroot.Deployment) kernel.Args {
-	list := w.pass.Sysroot.Deployments
-	for _, older := range list[max(slices.Index(list, d), 0):] {
-		if older.Stateroot != d.Stateroot {
-			continue
-		}
-		if origin := pass.OriginOf(older); origin.Deployment != "" {
-			return origin.Args
-		}
-		if file := w.pass.Records.Generation(older.ID()); file.Exists() {
-			record, _ := file.Load() // refresh reports a damaged one
-			return record.AdoptedArgs
-		}
-	}
-	return nil
+	return kernel.Converge(d.Args, pass.OwnedArgs(w.pass, d), w.declaredArgs())
 }
 
 func (w work) checks() (checks []records.Check) {
@@ -140,7 +123,7 @@ func (w work) checks() (checks []records.Check) {
 	return checks
 }
 
-func (w work) describe(etc *edits.Plan) pass.Action {
+func (w work) describe(etc *edits.Inheritance) pass.Action {
 	d, head := w.Target, w.Head()
 	action := pass.Action{Verb: pass.Deploy, Target: "a new generation", Reason: "there is none yet"}
 	add := func(format string, args ...any) {
@@ -158,11 +141,17 @@ func (w work) describe(etc *edits.Plan) pass.Action {
 			}
 		}
 		slices.Sort(changed)
+		if len(changed) == 0 && edits.Clashes(w.pass, head) {
+			changed = []string{"account numbers"}
+		}
 		action.Reason = "changed: " + cmp.Or(strings.Join(changed, ", "), "the commit")
 	}
 	if w.Final.Tree != nil {
 		add("system %s", d.Title)
-	} else if add("the tree can be checked only once it is there"); head != nil && w.Base.Root == (object.Dir{}) {
+	} else {
+		add("the tree can be checked only once it is there")
+	}
+	if head != nil && w.Base.Root == (object.Dir{}) {
 		add("if it has the same content as now, no generation is made")
 	}
 	if head != nil && !d.Commit.IsZero() && d.Commit != head.Commit {
@@ -170,8 +159,8 @@ func (w work) describe(etc *edits.Plan) pass.Action {
 		action.Details = append(action.Details, w.versionChange(w.Final.Version())...)
 	}
 	var before kernel.Args
-	if w.Predecessor != nil {
-		before = w.Predecessor.Args
+	if w.forerunner() != nil {
+		before = w.forerunner().Args
 	}
 	if added := d.Args.Minus(before); len(added) > 0 {
 		add("kernel arguments added: %s", added)
@@ -182,8 +171,8 @@ func (w work) describe(etc *edits.Plan) pass.Action {
 	if len(d.Args.Minus(before))+len(before.Minus(d.Args)) == 0 && !slices.Equal(before, d.Args) {
 		add("kernel arguments reordered: %s", d.Args)
 	}
-	if len(etc.Changes) > 0 {
-		add("paths of /etc to merge from %s: %d", w.Predecessor, len(etc.Changes))
+	if etc.Count() > 0 {
+		add("paths of /etc to merge from %s: %d", w.Predecessor, etc.Count())
 	}
 	return action
 }

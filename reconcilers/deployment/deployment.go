@@ -2,11 +2,13 @@
 package deployment
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
 
 	v1 "reconcile/api/v1"
+	"reconcile/internal/node/edits"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 )
@@ -19,6 +21,7 @@ var Reconciler = pass.Reconciler{Declare: declare, Steps: map[pass.Stage]pass.St
 	pass.Renumber: eachLine(renumber),
 	pass.Build:    eachLine(build),
 	pass.Switch:   switchMenu,
+	pass.Settle:   settle,
 }}
 
 // work is one Line in one pass.
@@ -49,7 +52,7 @@ func (w work) do(ctx context.Context, run func() error, actions ...pass.Action) 
 	return done
 }
 
-func observe(ctx context.Context, p *pass.Pass) {
+func observe(_ context.Context, p *pass.Pass) {
 	for _, resource := range v1.OfKind[*v1.Deployment](p.Desired.Resources) {
 		line := &pass.Line{Deployment: resource, Declared: p.Desired.Stateroots[resource.Spec.Stateroot], Stopped: p.Failed(resource.ID())}
 		for _, id := range line.Declared.Incomplete {
@@ -60,43 +63,24 @@ func observe(ctx context.Context, p *pass.Pass) {
 		}
 		p.Lines = append(p.Lines, line)
 	}
-	for _, d := range p.Sysroot.Deployments {
-		if line := lineOf(p, d); line != nil {
-			line.Generations = append(line.Generations, d)
-		}
-	}
+	survey := pass.SurveyOf(p)
+	declared := survey.Declared(p)
 	for _, line := range p.Lines {
-		line.Predecessor = predecessor(p, line)
-		if d := line.Predecessor; d != nil && pass.Irreproducible(d) != "" {
+		line.Generations = survey.Deployments(declared.Generations(survey.Machine, line.Metadata.Name).IDs())
+		line.Predecessor = survey.Deployment(survey.Truth(line.Spec.Stateroot))
+		if d := (work{line, p}).forerunner(); d != nil && pass.Irreproducible(d) != "" {
 			p.Stop(line, line.ID(), fmt.Errorf("the deployment %s has %s, which reconcile cannot reproduce; remove that first (`rpm-ostree reset`), and declare packages as PersistedPackages",
 				d, pass.Irreproducible(d)))
 		}
 	}
-	CarryLateEdits(ctx, p)
 }
 
-// lineOf returns the Line that a deployment is a generation of, or nil. One that another tool made
-// belongs to the Deployment that follows the same ref, or else to its stateroot's first.
-func lineOf(p *pass.Pass, d *sysroot.Deployment) *pass.Line {
-	lines, name := p.LinesOf(d.Stateroot), pass.OriginOf(d).Deployment
-	i := slices.IndexFunc(lines, func(l *pass.Line) bool {
-		return l.Metadata.Name == name || name == "" && refspecOf(l) == d.Origin.Get("origin", "refspec")
+// forerunner gives a new generation its inherited kernel arguments, and other tools' keys.
+func (w work) forerunner() *sysroot.Deployment { return cmp.Or(w.Head(), w.Predecessor) }
+
+// candidates returns the generations that can serve as they are, if they have what is declared.
+func (w work) candidates() []*sysroot.Deployment {
+	return slices.DeleteFunc(w.pass.Candidates(w.Line), func(d *sysroot.Deployment) bool {
+		return w.pass.IsDefault(w.Line) && edits.Clashes(w.pass, d)
 	})
-	switch {
-	case i >= 0:
-		return lines[i]
-	case name == "" && len(lines) > 0:
-		return lines[0]
-	}
-	return nil
-}
-
-// predecessor falls back on the rest of the stateroot, so that renaming a Deployment loses no edit.
-func predecessor(p *pass.Pass, line *pass.Line) *sysroot.Deployment {
-	for _, d := range slices.Concat(line.Generations, []*sysroot.Deployment{p.Sysroot.Booted}, p.Sysroot.Deployments) {
-		if d != nil && d.Stateroot == line.Spec.Stateroot {
-			return d
-		}
-	}
-	return nil
 }

@@ -47,7 +47,7 @@ func (w work) importImage(ctx context.Context, image *container.Image, stamp obj
 		w.do(ctx, func() error { return w.store(ctx, stamp) })
 		return nil
 	}
-	if !w.pass.MayBuild(w.Line) {
+	if !pass.BeginBuild(w.pass, w.Line) {
 		return nil
 	}
 	action := pass.Action{Verb: pass.Pull, Target: w.Spec.Source.Image, Details: append([]string{"digest " + image.Digest}, w.versionChange(image.Version)...)}

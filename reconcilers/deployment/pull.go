@@ -20,7 +20,7 @@ func (w work) pull(ctx context.Context) error {
 	puller := puller{work: w, remote: w.pass.Desired.Remotes[source.Remote]}
 	defer puller.close()
 	if err := puller.run(ctx); err != nil {
-		return w.keepBase(w.ID(), fmt.Errorf("pull %s: %w", refspecOf(w.Line), err))
+		return w.keepBase(w.ID(), fmt.Errorf("pull %s: %w", pass.RefspecOf(w.Line), err))
 	}
 	return nil
 }
@@ -72,7 +72,7 @@ func (p *puller) run(ctx context.Context) error {
 		return err
 	}
 	if !stored {
-		if !p.pass.MayBuild(p.Line) {
+		if !pass.BeginBuild(p.pass, p.Line) {
 			return nil
 		}
 		if err := p.fetchObjects(ctx, commit); err != nil || !p.pass.Apply {
@@ -96,7 +96,7 @@ func (p *puller) fetchVerified(ctx context.Context, sum object.Checksum) (pull.S
 // checkNotOlder keeps whoever can serve the remote from bringing back an old, validly signed system.
 func (p *puller) checkNotOlder(commit pull.Signed) error {
 	source, head := p.Spec.Source, p.Head()
-	if source.Commit != "" || source.AllowDowngrade || head == nil || head.Origin.Get("origin", "refspec") != refspecOf(p.Line) {
+	if source.Commit != "" || source.AllowDowngrade || head == nil || head.Origin.Get("origin", "refspec") != pass.RefspecOf(p.Line) {
 		return nil
 	}
 	if deployed, err := p.pass.Stored(p.headBase()); err == nil && commit.Time.Before(deployed.Time) {
@@ -111,7 +111,7 @@ func (p *puller) fetchObjects(ctx context.Context, commit pull.Signed) error {
 	details := append([]string{"commit " + commit.Sum.Short()}, p.versionChange(commit.Version())...)
 	return p.pass.Try(ctx, pass.Task{
 		Resource: p.ID(),
-		Actions:  []pass.Action{{Verb: pass.Pull, Target: refspecOf(p.Line), Details: details}},
+		Actions:  []pass.Action{{Verb: pass.Pull, Target: pass.RefspecOf(p.Line), Details: details}},
 		Run: func() error {
 			transaction, err := p.pass.Transaction(ctx)
 			if err != nil {

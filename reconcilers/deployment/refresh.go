@@ -7,10 +7,25 @@ import (
 	"reflect"
 
 	"reconcile/internal/node/edits"
-	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/keyfile"
 	"reconcile/internal/pass"
+	"reconcile/internal/policy"
 )
+
+// reuse readies a generation that serves as it is. The default gets its edits before its declared
+// files, whose owners may be accounts that come with them.
+func (w work) reuse(ctx context.Context) error {
+	if w.pass.IsDefault(w.Line) {
+		switch err := edits.Carry(ctx, w.pass, w.Target); {
+		case err != nil && w.Target != w.pass.Sysroot.Default():
+			return err
+		case err != nil:
+			w.pass.Fail(w.ID(), err)
+			w.pass.Carrying = pass.OutOfStep
+		}
+	}
+	return w.refresh(ctx)
+}
 
 // refresh updates what is written about a generation that serves as it is.
 func (w work) refresh(ctx context.Context) error {
@@ -38,21 +53,18 @@ func (w work) refresh(ctx context.Context) error {
 	if !isOurs {
 		record.AdoptedArgs = w.declaredArgs()
 	}
-	if record.Checks = w.checks(); !w.IsHeld() {
-		record.Inputs = w.Inputs
+	if !w.IsHeld() {
+		noteContent(&record, w.Content)
 	}
-	switch isPending := w.pass.Sysroot.Booted != nil && d != w.pass.Sysroot.Booted; {
-	case len(record.Checks) == 0 && record.Health == records.OnTrial:
-		record.Health = ""
-	case len(record.Checks) > 0 && record.Health == "" && isPending:
-		record.Health = records.OnTrial
-	}
+	survey := pass.SurveyOf(w.pass)
+	record.Checks = w.checks()
+	record.Health = survey.TrialOf(survey.Menu.Get(pass.Name(d)), len(record.Checks) > 0)
 	switch {
 	case !file.Exists():
-		w.do(ctx, func() error { return edits.StartRecords(w.pass, d, d, record) })
+		w.do(ctx, func() error { return pass.StartRecords(w.pass, d, d, record) })
 	case !reflect.DeepEqual(old, record):
 		w.do(ctx, func() error {
-			if old.Health == records.OnTrial && record.Health == "" {
+			if old.Health == policy.OnTrial && record.Health == "" {
 				if err := w.pass.Sysroot.Counters().Disarm(d.ID()); err != nil {
 					return err
 				}

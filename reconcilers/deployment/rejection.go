@@ -3,39 +3,52 @@ package deployment
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"path"
-	"slices"
-	"time"
+	"reflect"
 
-	"reconcile/internal/boot/kernel"
-	"reconcile/internal/node/records"
 	"reconcile/internal/pass"
+	"reconcile/internal/policy"
 )
 
-// isRejected reports whether the Line asks for what was rolled back. --retry forgets its rejections.
-func (w work) isRejected(ctx context.Context) (bool, error) {
+// checkRejections marks the Line as rejected if it asks for what was rolled back. It forgets the
+// rejections that have ended, and with --retry all those of the Line.
+func (w work) checkRejections(ctx context.Context) error {
 	file := w.pass.Records.Rejections()
 	all, err := file.Load()
-	isOwn := func(r records.Rejection) bool {
-		return path.Dir(r.Generation) == w.Spec.Stateroot && cmp.Or(r.Deployment, w.Metadata.Name) == w.Metadata.Name
+	if err != nil || len(all) == 0 {
+		return err
 	}
-	if err != nil || !slices.ContainsFunc(all, isOwn) {
-		return false, err
-	}
-	if w.pass.Retry {
-		action := pass.Action{Verb: pass.Remove, Target: "the record of rollbacks", Reason: "--retry"}
-		return !w.do(ctx, func() error { return file.Save(slices.DeleteFunc(all, isOwn)) }, action), nil
-	}
-	i := slices.IndexFunc(all, func(r records.Rejection) bool {
-		if args := kernel.ParseArgs(r.Args); r.Inputs.IsZero() {
-			return isOwn(r) && r.Content == w.Base.Root.ContentChecksum() && slices.Equal(kernel.Converge(args, nil, w.declaredArgs()), args)
+	survey := pass.SurveyOf(w.pass)
+	head := survey.Menu.Get(pass.Name(w.Head()))
+	var kept []policy.Rejection
+	reason := "--retry"
+	for _, r := range all {
+		isOwn := path.Dir(r.Generation) == w.Spec.Stateroot && cmp.Or(r.Deployment, w.Metadata.Name) == w.Metadata.Name
+		covers, ruling := r.Covers(w.Content), survey.Rule(r, w.Content, head)
+		switch {
+		case w.pass.Retry && (covers || isOwn):
+			continue
+		case covers && ruling == policy.Ends:
+			reason = "generation " + w.Head().String() + " has the same system, and has proved good"
+			continue
+		case covers && ruling == policy.Holds:
+			w.Rejected = r.Explain()
 		}
-		return isOwn(r) && r.Inputs == w.Inputs
-	})
-	if i >= 0 {
-		w.Rejected = fmt.Sprintf("this was rolled back on %s (%s), and is not tried again until its inputs change, or with --retry", all[i].Time.Format(time.DateTime), all[i].Reason)
+		// One that an older reconcile wrote would not outlast a renaming.
+		if covers && !r.Inputs.IsZero() {
+			r.Result = w.Content.Result
+		}
+		kept = append(kept, r)
+	}
+	if w.Rejected != "" {
 		w.pass.Note(w.ID(), w.Rejected)
 	}
-	return i >= 0, nil
+	var actions []pass.Action
+	if len(kept) < len(all) {
+		actions = []pass.Action{{Verb: pass.Remove, Target: "the record of rollbacks", Reason: reason}}
+	}
+	if !reflect.DeepEqual(kept, all) {
+		w.do(ctx, func() error { return file.Save(kept) }, actions...)
+	}
+	return nil
 }

@@ -30,15 +30,6 @@ func fetch(ctx context.Context, w work) error {
 	return w.findLocal()
 }
 
-// refspecOf returns what `ostree` is told that the Line's generations follow.
-func refspecOf(l *pass.Line) string {
-	source := l.Spec.Source
-	if source.Ref == "" && source.Commit == "" {
-		return pass.SourceRef(l.Metadata.Name).String()
-	}
-	return repo.Refspec{Remote: source.Remote, Ref: cmp.Or(source.Ref, source.Commit)}.String()
-}
-
 // describeSource names a source for its generations' origins. It leaves paths out, which differ
 // between a pipeline and a node.
 func describeSource(l *pass.Line) string {
@@ -52,11 +43,11 @@ func describeSource(l *pass.Line) string {
 	case source.Suite != "":
 		return "suite " + source.Suite
 	case source.Ref != "" && source.Commit != "":
-		return "ref " + refspecOf(l) + " at " + source.Commit
+		return "ref " + pass.RefspecOf(l) + " at " + source.Commit
 	case source.Ref != "":
-		return "ref " + refspecOf(l)
+		return "ref " + pass.RefspecOf(l)
 	}
-	return "commit " + refspecOf(l)
+	return "commit " + pass.RefspecOf(l)
 }
 
 func (w work) findLocal() (err error) {
@@ -123,7 +114,7 @@ func (w work) keepBase(culprit v1.ID, cause error) (err error) {
 	if origin := pass.OriginOf(head); origin.Deployment != "" {
 		w.Stopped = origin.Source != describeSource(w.Line)
 	} else {
-		w.Stopped = head.Origin.Get("origin", "refspec") != refspecOf(w.Line)
+		w.Stopped = head.Origin.Get("origin", "refspec") != pass.RefspecOf(w.Line)
 	}
 	w.Base, err = w.pass.Stored(sum)
 	return errors.Join(err, w.pass.Discard())

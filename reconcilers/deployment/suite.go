@@ -32,7 +32,7 @@ func (w work) buildSuite(ctx context.Context) error {
 	id := v1.ID{Kind: v1.KindSuite, Name: w.Spec.Source.Suite}
 	if w.pass.Failed(id) {
 		w.Hold(id)
-		w.pass.MayBuild(w.Line)
+		pass.BeginBuild(w.pass, w.Line)
 		return nil
 	}
 	s := w.pass.Desired.Suites[id.Name]
@@ -52,7 +52,7 @@ func (w work) buildSuite(ctx context.Context) error {
 	if sum := w.cached(stamp); !sum.IsZero() {
 		return w.use(ctx, sum)
 	}
-	if !w.pass.MayBuild(w.Line) {
+	if !pass.BeginBuild(w.pass, w.Line) {
 		return nil
 	}
 	actions := []pass.Action{{Verb: pass.Assemble, Target: fmt.Sprintf("%s %s", s.Name, s.Release)}}

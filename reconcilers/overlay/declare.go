@@ -45,7 +45,8 @@ func declare(_ context.Context, d *pass.Desired) {
 	}
 	// Rival claims that show without a target are found here, where `validate` sees them too.
 	for name, stateroot := range d.Stateroots {
-		_, faults := files.Compose(stateroot.Files, func(string) (string, error) { return "", nil })
+		var faults []*files.Error
+		stateroot.Composed, faults = files.Compose(stateroot.Files, func(string) (string, error) { return "", nil })
 		for _, fault := range faults {
 			d.Fail(pass.IDOf(fault.Resource), fault)
 			d.NoteIncomplete(name, pass.IDOf(fault.Resource))

@@ -4,7 +4,9 @@ package accounts
 
 import (
 	"fmt"
+	"maps"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -49,6 +51,25 @@ func (t *Table) add(name string, id uint32) {
 		t.ids = map[string]uint32{}
 	}
 	t.names, t.ids[name] = append(t.names, name), id
+}
+
+// Numbers returns the table's numbers by name.
+func (t Table) Numbers() map[string]uint32 { return maps.Clone(t.ids) }
+
+// TableOf returns the table with these numbers.
+func TableOf(numbers map[string]uint32) (t Table) {
+	for _, name := range slices.Sorted(maps.Keys(numbers)) {
+		t.add(name, numbers[name])
+	}
+	return t
+}
+
+// Home returns a user's home by the text of a passwd file, or "".
+func Home(passwd []byte, user string) string {
+	if l := find(parse(passwd), user); len(l) > homeField {
+		return l[homeField]
+	}
+	return ""
 }
 
 // Or returns db together with the accounts that only other has.
@@ -116,6 +137,7 @@ const (
 	idField           = 2
 	primaryGroupField = 3
 	membersField      = 3
+	homeField         = 5
 )
 
 func parse(text []byte) []line {

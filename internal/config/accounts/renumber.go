@@ -2,6 +2,7 @@ package accounts
 
 import (
 	"fmt"
+	"slices"
 
 	"reconcile/internal/ostree/tree"
 )
@@ -68,6 +69,14 @@ func takeFree(used map[uint32]bool, after uint32) uint32 {
 
 // IsEmpty reports whether there is nothing to do.
 func (r Renumbering) IsEmpty() bool { return len(r.Users)+len(r.Groups) == 0 }
+
+// Names lists the accounts that move, each once.
+func (r Renumbering) Names() (names []string) {
+	for _, m := range slices.Concat(r.Users, r.Groups) {
+		names = append(names, m.Name)
+	}
+	return slices.Compact(slices.Sorted(slices.Values(names)))
+}
 
 // Describe says what happens to each account.
 func (r Renumbering) Describe() []string {

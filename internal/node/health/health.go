@@ -9,10 +9,12 @@ import (
 	"os/exec"
 	"strings"
 
+	"reconcile/internal/node/edits"
 	"reconcile/internal/node/reboot"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
+	"reconcile/internal/policy"
 	"reconcile/internal/sys/subprocess"
 )
 
@@ -53,7 +55,7 @@ func Judge(ctx context.Context, root string) (v Verdict, err error) {
 		if s.Booted == nil {
 			return
 		}
-		if next := s.Default(); next != s.Booted && p.HealthOf(next) == records.OnTrial {
+		if next := s.Default(); next != s.Booted && p.HealthOf(next) == policy.OnTrial {
 			tried, err := s.Counters().Tried(next.ID())
 			if tried && err == nil {
 				err = Reject(ctx, p, next, "it did not boot as far as its health checks")
@@ -62,16 +64,21 @@ func Judge(ctx context.Context, root string) (v Verdict, err error) {
 				p.Fail(pass.ResourceOf(next), err)
 			}
 		}
-		if onTrial && p.HealthOf(s.Booted) == records.OnTrial {
+		if onTrial && p.HealthOf(s.Booted) == policy.OnTrial {
 			v.Failure, v.MustReboot = failure, settleTrial(ctx, p, failure)
 		}
+		// The default may be a newer generation that was waiting.
+		if v.MustReboot && p.Carrying == pass.NotTried {
+			edits.CarryLateEdits(ctx, p)
+		}
 	})
+	v.MustReboot = v.MustReboot && err == nil && v.RebootRefused == ""
 	return v, err
 }
 
 // settleTrial is true if the booted generation was rolled back.
 func settleTrial(ctx context.Context, p *pass.Pass, failure error) bool {
-	booted, verdict := p.Sysroot.Booted, records.Healthy
+	booted, verdict := p.Sysroot.Booted, policy.Healthy
 	id := pass.ResourceOf(booted)
 	if failure != nil {
 		reason, _, _ := strings.Cut(failure.Error(), "\n")
@@ -82,7 +89,7 @@ func settleTrial(ctx context.Context, p *pass.Pass, failure error) bool {
 		if p.Fail(id, err); !errors.Is(err, ErrNoFallback) {
 			return false
 		}
-		verdict = records.Unhealthy
+		verdict = policy.Unhealthy
 	}
 	p.Do(ctx, pass.Task{Resource: id, Run: func() error { return Conclude(p, booted, verdict) }})
 	p.Note(id, fmt.Sprintf("generation %s is %s", booted, verdict))
@@ -100,7 +107,7 @@ func pendingChecks(root string) (checks []records.Check, onTrial bool, err error
 		return nil, false, err
 	}
 	record, err := store.Generation(s.Booted.ID()).Load()
-	if record.Health != records.OnTrial {
+	if record.Health != policy.OnTrial {
 		return nil, false, err
 	}
 	return record.Checks, true, err

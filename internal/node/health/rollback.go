@@ -9,8 +9,10 @@ import (
 
 	"reconcile/internal/node/edits"
 	"reconcile/internal/node/records"
+	"reconcile/internal/node/upkeep"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
+	"reconcile/internal/policy"
 )
 
 // maxRejections bounds the record of what was rolled back.
@@ -19,55 +21,87 @@ const maxRejections = 50
 // ErrNoFallback says that there is nothing to roll back to.
 var ErrNoFallback = errors.New("there is no other generation to roll back to")
 
-// Reject rejects a generation and, if it is the default, makes the last healthy one the default.
+// Reject rejects a generation and, if it is the default, makes the last healthy one the default, with
+// the /var files that were declared for that.
 func Reject(ctx context.Context, p *pass.Pass, bad *sysroot.Deployment, reason string) error {
-	list := slices.Clone(p.Sysroot.Deployments)
-	if list[0] == bad {
-		good := p.LastHealthy(bad, list)
-		if good == nil {
-			return ErrNoFallback
-		}
-		list = slices.Insert(slices.DeleteFunc(list, func(d *sysroot.Deployment) bool { return d == good }), 0, good)
+	survey := pass.SurveyOf(p)
+	menu, possible := survey.RollBack(pass.Name(bad))
+	if !possible {
+		return ErrNoFallback
 	}
-	origin, file := pass.OriginOf(bad), p.Records.Generation(bad.ID())
-	record, err := file.Load()
+	list, wasDefault := survey.Deployments(menu.IDs()), bad == p.Sysroot.Default()
+	rejection, err := rejectionOf(p, bad, reason)
 	if err != nil {
 		return err
 	}
-	base, _ := p.Stored(origin.Base) // a damaged repository must not stand in the way of a rollback
-	rejection := records.Rejection{
-		Deployment: origin.Deployment, Generation: bad.ID(), Inputs: record.Inputs,
-		Content: base.Root.ContentChecksum(), Args: bad.Args.String(), Reason: reason, Time: time.Now().UTC().Truncate(time.Second),
-	}
+	rejection.Others = slices.DeleteFunc(menu.IDs(), func(id policy.ID) bool { return id == pass.Name(bad) })
 	action := pass.Action{Verb: pass.Promote, Target: "back to generation " + list[0].String(), Reason: fmt.Sprintf("%s is rejected: %s", bad, reason)}
-	return p.Try(ctx, pass.Task{Resource: pass.ResourceOf(bad), Actions: []pass.Action{action}, Run: func() error {
+	err = p.Try(ctx, pass.Task{Resource: pass.ResourceOf(bad), Actions: []pass.Action{action}, Run: func() error {
 		// The rejection comes first: without it, the next pass would undo the switch. The verdict
 		// comes last: until it is given, the health check is made again, and this with it.
-		err := p.Records.Rejections().Update(func(all *[]records.Rejection) {
-			*all = slices.DeleteFunc(*all, func(r records.Rejection) bool {
-				return r.Generation == rejection.Generation && r.Inputs == rejection.Inputs
-			})
-			*all = append((*all)[max(len(*all)-maxRejections+1, 0):], rejection)
-		})
-		if err == nil && !slices.Equal(list, p.Sysroot.Deployments) {
-			err = p.SwitchTo(ctx, list)
+		err := remember(p, rejection)
+		if err == nil && wasDefault {
+			err = switchBack(ctx, p, list, rejection)
 		}
 		if err != nil {
 			return err
 		}
-		return Conclude(p, bad, records.Unhealthy)
+		return Conclude(p, bad, policy.Unhealthy)
 	}})
+	if err == nil && wasDefault {
+		upkeep.Keep(ctx, p, list[0], true)
+	}
+	return err
+}
+
+func rejectionOf(p *pass.Pass, bad *sysroot.Deployment, reason string) (policy.Rejection, error) {
+	origin := pass.OriginOf(bad)
+	record, err := p.Records.Generation(bad.ID()).Load()
+	base, _ := p.Stored(origin.Base) // a damaged repository must not stand in the way of a rollback
+	return policy.Rejection{
+		Deployment: origin.Deployment, Generation: bad.ID(), Result: record.Result, Inputs: record.Inputs,
+		Content: base.Root.ContentChecksum(), Args: bad.Args.String(), Reason: reason, Time: time.Now().UTC().Truncate(time.Second),
+	}, err
+}
+
+func remember(p *pass.Pass, rejection policy.Rejection) error {
+	return p.Records.Rejections().Update(func(all *[]policy.Rejection) {
+		*all = slices.DeleteFunc(*all, func(r policy.Rejection) bool {
+			return r.Generation == rejection.Generation && r.Inputs == rejection.Inputs
+		})
+		*all = append((*all)[max(len(*all)-maxRejections+1, 0):], rejection)
+	})
+}
+
+// switchBack lets nothing but the switch itself stand in the way of a rollback.
+func switchBack(ctx context.Context, p *pass.Pass, list []*sysroot.Deployment, rejection policy.Rejection) error {
+	good := list[0]
+	if err := edits.NoteRollback(p, good); err != nil {
+		p.Note(pass.ResourceOf(good), "what is edited in /etc from now on is not carried to it: "+err.Error())
+	}
+	if err := p.SwitchTo(ctx, list); err != nil {
+		return err
+	}
+	p.Carrying = pass.InStep
+	// What another tool made without a manifest asking for it says nothing about the manifests.
+	if rejection.Inputs.IsZero() {
+		return nil
+	}
+	err := p.Records.Held().Save(rejection.Explain())
+	if p.Records.Status().Exists() {
+		revision, _ := p.Records.Revision(good.ID()).Load() // without it, no revision is known to be applied
+		err = errors.Join(err, p.Records.Status().Update(func(s *records.Status) { s.Revision = revision }))
+	}
+	if err != nil {
+		p.Fail(pass.SysrootID, err)
+	}
+	return nil
 }
 
 // Conclude ends a generation's trial. Only a task's Run may call it.
-func Conclude(p *pass.Pass, d *sysroot.Deployment, verdict records.Health) error {
+func Conclude(p *pass.Pass, d *sysroot.Deployment, verdict policy.Health) error {
 	if err := p.Sysroot.Counters().Disarm(d.ID()); err != nil {
 		return err
 	}
-	record, err := p.Records.Generation(d.ID()).Load()
-	if err != nil {
-		return err
-	}
-	record.Health = verdict
-	return edits.StartRecords(p, d, d, record)
+	return pass.UpdateRecord(p, d, func(g *records.Generation) { g.Health = verdict })
 }

@@ -4,31 +4,26 @@ import (
 	"path/filepath"
 	"time"
 
-	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/object"
+	"reconcile/internal/policy"
 )
 
 // Generation is what is remembered about one deployment.
 type Generation struct {
-	// Inputs is a digest of all that was declared for it; a rejection holds while that stays the same.
+	// The digests of the policy.Content that was last applied to it.
 	Inputs object.Checksum `json:"inputs,omitzero"`
+	Result object.Checksum `json:"result,omitzero"`
+	System object.Checksum `json:"system,omitzero"`
 	// AdoptedArgs are the declared kernel arguments of a deployment that another tool made.
 	AdoptedArgs []string `json:"adoptedArgs,omitempty"`
 	Health      Health   `json:"health,omitempty"`
 	Checks      []Check  `json:"checks,omitempty"`
-	// Carried is set when the generation was made from the running system's /etc.
+	// Carried is set while its /etc is kept in step with that of the running generation.
 	Carried *Carried `json:"carried,omitempty"`
 }
 
-// Health is the verdict on a generation. It is empty for one that has no health checks.
-type Health string
-
-// The verdicts.
-const (
-	OnTrial   Health = "on-trial"
-	Healthy   Health = "healthy"
-	Unhealthy Health = "unhealthy"
-)
+// Health is the verdict on a generation.
+type Health = policy.Health
 
 // Check is a health check, kept here so that it can run when the manifests cannot be reached.
 type Check struct {
@@ -38,20 +33,8 @@ type Check struct {
 
 // Carried says which local changes of the running system's /etc a generation has received.
 type Carried struct {
-	From    string            `json:"from"`
-	Changes etcmerge.Snapshot `json:"changes"`
-}
-
-// Rejection is a generation that was rolled back.
-type Rejection struct {
-	Deployment string `json:"deployment,omitempty"`
-	Generation string `json:"generation"`
-	// Inputs is zero for a generation that another tool made; Content and Args then stand for it.
-	Inputs  object.Checksum `json:"inputs,omitzero"`
-	Content object.Checksum `json:"content"`
-	Args    string          `json:"args"`
-	Reason  string          `json:"reason"`
-	Time    time.Time       `json:"time"`
+	From    string       `json:"from"`
+	Changes policy.Edits `json:"changes"`
 }
 
 // Status is how following a folder or a git repository has gone.
@@ -86,8 +69,37 @@ func (s Store) Generation(id string) File[Generation] {
 	return File[Generation]{filepath.Join(s.GenerationDir(id), "generation.json")}
 }
 
+// History returns the record of the /etc edits that a deployment has exchanged with others.
+func (s Store) History(id string) File[policy.History] {
+	return File[policy.History]{filepath.Join(s.GenerationDir(id), "edits.json")}
+}
+
+// Revision returns the record of the git revision that was last applied while a deployment was the default.
+func (s Store) Revision(id string) File[string] {
+	return File[string]{filepath.Join(s.GenerationDir(id), "revision.json")}
+}
+
+// Accounts holds the number of every account that a stateroot has had.
+type Accounts struct {
+	Users  policy.Numbers `json:"users"`
+	Groups policy.Numbers `json:"groups"`
+}
+
+// Accounts returns the record of a stateroot's account numbers.
+func (s Store) Accounts(stateroot string) File[Accounts] {
+	return File[Accounts]{s.path("stateroots", stateroot, "accounts.json")}
+}
+
+// Boot returns the record of why the machine does not run its default.
+func (s Store) Boot() File[policy.Boot] { return File[policy.Boot]{s.path("boot.json")} }
+
+// Held returns the record of why what is declared is not applied. It is empty unless a rollback holds.
+func (s Store) Held() File[string] { return File[string]{s.path("held.json")} }
+
 // Rejections returns the record of what was rolled back, oldest first.
-func (s Store) Rejections() File[[]Rejection] { return File[[]Rejection]{s.path("rejected.json")} }
+func (s Store) Rejections() File[[]policy.Rejection] {
+	return File[[]policy.Rejection]{s.path("rejected.json")}
+}
 
 // Status returns the record that `watch` keeps.
 func (s Store) Status() File[Status] { return File[Status]{s.path("status.json")} }

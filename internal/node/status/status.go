@@ -19,19 +19,24 @@ import (
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/packages/rpm"
 	"reconcile/internal/pass"
+	"reconcile/internal/policy"
 )
 
 // Status is a sysroot as it is.
 type Status struct {
-	Sysroot        string       `json:"sysroot"`
-	Scratch        bool         `json:"scratch,omitempty"`
-	Bootloaders    []string     `json:"bootloaders"`
-	RebootRequired bool         `json:"rebootRequired"`
-	Revision       string       `json:"revision,omitempty"`
-	LastError      string       `json:"lastError,omitempty"`
-	Deployments    []Generation `json:"deployments"`
-	Rollbacks      []Rollback   `json:"rollbacks,omitempty"`
-	SetAside       []aside.Item `json:"setAside,omitempty"`
+	Sysroot        string   `json:"sysroot"`
+	Scratch        bool     `json:"scratch,omitempty"`
+	Bootloaders    []string `json:"bootloaders"`
+	RebootRequired bool     `json:"rebootRequired"`
+	// RebootRefused says why the node does not reboot by itself, if a person chose the running generation.
+	RebootRefused string `json:"rebootRefused,omitempty"`
+	// Held says why what is declared is not applied, while a rollback keeps it from that.
+	Held        string       `json:"held,omitempty"`
+	Revision    string       `json:"revision,omitempty"`
+	LastError   string       `json:"lastError,omitempty"`
+	Deployments []Generation `json:"deployments"`
+	Rollbacks   []Rollback   `json:"rollbacks,omitempty"`
+	SetAside    []aside.Item `json:"setAside,omitempty"`
 	// Restricted says that the records could not be read, so health, rollbacks and revision are missing.
 	Restricted bool `json:"restricted,omitempty"`
 }
@@ -93,6 +98,8 @@ func Read(root string) (*Status, error) {
 	if status.Restricted = errors.Is(err, fs.ErrPermission); err != nil && !status.Restricted {
 		return nil, err
 	}
+	machine := policy.Machine{Booted: pass.Name(s.Booted), Chosen: pass.ObserveBoot(s, store).Chosen}
+	status.RebootRefused = machine.Reboot(pass.Name(s.Default()), true).Refused
 	for _, d := range s.All() {
 		status.Deployments = append(status.Deployments, describe(s, store, d))
 	}
@@ -102,6 +109,7 @@ func Read(root string) (*Status, error) {
 func (s *Status) addRecords(store records.Store) error {
 	following, err1 := store.Status().Load()
 	rejections, err2 := store.Rejections().Load()
+	s.Held, _ = store.Held().Load() // the next pass replaces a damaged one
 	s.Revision, s.LastError = following.Revision, following.LastError
 	for _, r := range slices.Backward(rejections) {
 		s.Rollbacks = append(s.Rollbacks, Rollback{r.Deployment, r.Generation, r.Reason, r.Time})
@@ -163,7 +171,15 @@ func Record(ctx context.Context, root, revision string, failure error) error {
 		return nil
 	}
 	report, err := pass.Run(ctx, nil, root, pass.Options{Apply: true}, func(p *pass.Pass) {
-		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error { return p.Records.Status().Save(outcome) }})
+		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error {
+			// A rollback to this generation makes the revision the applied one again.
+			if d := p.Sysroot.Default(); d != nil && revision != "" && p.Records.Generation(d.ID()).Exists() {
+				if err := p.Records.Revision(d.ID()).Save(revision); err != nil {
+					return err
+				}
+			}
+			return p.Records.Status().Save(outcome)
+		}})
 	})
 	if err != nil {
 		return err

@@ -6,7 +6,6 @@ package etcmerge
 import (
 	"context"
 	"crypto/sha256"
-	"errors"
 	"fmt"
 	"io"
 	"path/filepath"
@@ -70,26 +69,42 @@ func compare(pool *parallel.Pool, root, path string, mayHaveDefault bool) (chang
 	return append(changes, slices.Concat(below...)...), err
 }
 
-// Snapshot holds a fingerprint of each local change, by path.
-type Snapshot map[string]object.Checksum
-
-// TakeSnapshot fingerprints the changes of the deployment at root.
-func TakeSnapshot(root string, changes []Change) (Snapshot, error) {
-	snapshot := Snapshot{}
+// Fingerprints sums up each of the changes of the deployment at root, by path.
+func Fingerprints(root string, changes []Change) (map[string]object.Checksum, error) {
+	all := map[string]object.Checksum{}
 	for _, c := range changes {
-		hash := sha256.New()
-		fmt.Fprintf(hash, "%d:%d %o %q %q\n", c.Local.UID, c.Local.GID, c.Local.Mode, c.Local.Target, c.Local.Xattrs.Own())
-		if c.Local.Mode.IsRegular() {
-			file, err := filetree.OpenRegular(filepath.Join(root, c.Path))
-			if err != nil {
-				return nil, err
-			}
-			_, err = io.Copy(hash, file)
-			if err := errors.Join(err, file.Close()); err != nil {
-				return nil, err
-			}
+		sum, err := fingerprint(filepath.Join(root, c.Path), c.Local)
+		if err != nil {
+			return nil, err
 		}
-		snapshot[c.Path] = object.SumOf(hash)
+		all[c.Path] = sum
 	}
-	return snapshot, nil
+	return all, nil
 }
+
+// Fingerprint sums up one file, in a folder that only root can change.
+func Fingerprint(path string) (object.Checksum, error) {
+	info, err := inode.Read(path)
+	if err != nil {
+		return object.Checksum{}, err
+	}
+	return fingerprint(path, info)
+}
+
+func fingerprint(path string, info inode.Info) (object.Checksum, error) {
+	hash := sha256.New()
+	fmt.Fprintf(hash, "%d:%d %o %q %q\n", info.UID, info.GID, info.Mode, info.Target, info.Xattrs.Own())
+	if !info.Mode.IsRegular() {
+		return object.SumOf(hash), nil
+	}
+	file, err := filetree.OpenRegular(path)
+	if err != nil {
+		return object.Checksum{}, err
+	}
+	defer file.Close()
+	_, err = io.Copy(hash, file)
+	return object.SumOf(hash), err
+}
+
+// CopyOut copies one file or symlink of the deployment at root to a new path.
+func CopyOut(root, name, to string) error { return filetree.Copy(filepath.Join(root, name), to) }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path"
 	"path/filepath"
+	"slices"
 
 	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
@@ -15,7 +16,11 @@ import (
 )
 
 // Conflict is a local change that has no place in the new tree.
-type Conflict struct{ Path, Why string }
+type Conflict struct {
+	Path, Why string
+	// Excused says that an account may have made the change, which then must not hold up an upgrade.
+	Excused bool
+}
 
 func (c *Conflict) Error() string {
 	return fmt.Sprintf("%s %s; move the local one aside, or undo the change", c.Path, c.Why)
@@ -24,34 +29,43 @@ func (c *Conflict) Error() string {
 // Merge does local changes again in another deployment.
 type Merge struct {
 	From, To string // the roots of the two deployments
+	Changes  []Change
+	Undone   []string // paths that go back to To's own default
 	// Yields picks the paths at which a conflict is settled for the new tree. It may be nil.
 	Yields func(path string) bool
+	// Keeps picks the paths of To that are, or hold, what must not be removed. It may be nil.
+	Keeps func(path string) bool
 	// Live says that To is in the boot menu, so that each file must be on disk before it has its name.
 	Live bool
 }
 
-// Apply makes the changes, and reports all conflicts together.
-func (m Merge) Apply(changes []Change) error {
-	var conflicts []error
+// Apply makes all changes but those that it returns.
+func (m Merge) Apply() (missed []*Conflict, err error) {
+	for _, name := range slices.Backward(m.Undone) {
+		if err := m.revert(name); err != nil {
+			return nil, err
+		}
+	}
 	settled := "" // a folder that was copied whole, or is in conflict
-	for _, c := range changes {
+	for _, c := range m.Changes {
 		if settled != "" && rootpath.Under(c.Path, settled) {
 			continue
 		}
 		whole, err := m.apply(c)
 		var conflict *Conflict
 		if errors.As(err, &conflict) {
-			if whole = true; m.Yields == nil || !m.Yields(c.Path) {
-				conflicts = append(conflicts, err)
+			whole = true
+			if m.Yields == nil || !m.Yields(c.Path) {
+				missed = append(missed, conflict)
 			}
 		} else if err != nil {
-			return err
+			return nil, err
 		}
 		if whole {
 			settled = c.Path
 		}
 	}
-	return errors.Join(conflicts...)
+	return missed, nil
 }
 
 // apply makes one change, and reports whether that dealt with everything below it too.
@@ -76,7 +90,7 @@ func (m Merge) apply(c Change) (whole bool, err error) {
 	case !carried:
 		return true, filetree.Remove(dest)
 	case present.Mode.IsDir():
-		return true, &Conflict{c.Path, "is a " + c.Local.Mode.Noun() + " on this machine, but a folder in the new tree"}
+		return true, &Conflict{Path: c.Path, Why: "is a " + c.Local.Mode.Noun() + " on this machine, but a folder in the new tree"}
 	}
 	return true, filetree.Replace(filepath.Join(m.From, c.Path), dest, m.Live)
 }
@@ -90,21 +104,21 @@ func (m Merge) parent(name string, create bool) (string, error) {
 	}
 	resolved, err := rootpath.Resolve(dir, rootpath.Dir(m.To).Readlink)
 	if err != nil {
-		return "", &Conflict{name, "was changed on this machine, but its folder is a loop of symlinks in the new tree"}
+		return "", &Conflict{Path: name, Why: "was changed on this machine, but its folder is a loop of symlinks in the new tree"}
 	}
 	present, err := inode.Read(filepath.Join(m.To, resolved))
 	switch inEtc := rootpath.Under(resolved, "/etc"); {
 	case err != nil:
 		return "", err
 	case present.Exists() && !present.Mode.IsDir():
-		return "", &Conflict{name, "was changed on this machine, but " + dir + " is a file in the new tree"}
+		return "", &Conflict{Path: name, Why: "was changed on this machine, but " + dir + " is a file in the new tree"}
 	case !present.Exists() || !inEtc:
 		above, err := m.parent(dir, create)
 		if err != nil || !create {
 			return "", err
 		}
 		if resolved != path.Join(above, path.Base(dir)) {
-			return "", &Conflict{name, "was changed on this machine, but " + dir + " is a symlink to " + resolved + " in the new tree"}
+			return "", &Conflict{Path: name, Why: "was changed on this machine, but " + dir + " is a symlink to " + resolved + " in the new tree"}
 		}
 		if err := os.Mkdir(filepath.Join(m.To, resolved), 0o700); err != nil {
 			return "", err
@@ -121,8 +135,8 @@ func (m Merge) parent(name string, create bool) (string, error) {
 	return resolved, filetree.SetMeta(filepath.Join(m.To, resolved), local.Meta)
 }
 
-// Revert puts the new deployment's own default back at a path whose local change was taken back.
-func (m Merge) Revert(name string) error {
+// revert puts the new deployment's own default back at a path whose local change was taken back.
+func (m Merge) revert(name string) error {
 	parent, err := m.parent(name, false)
 	if err != nil || parent == "" {
 		return err

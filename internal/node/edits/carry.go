@@ -1,0 +1,201 @@
+package edits
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"reconcile/internal/config/accounts"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/etcmerge"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/pass"
+	"reconcile/internal/policy"
+	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
+)
+
+// carry is the edits that a generation of the menu lacks.
+type carry struct {
+	policy.Transfer
+	how         policy.Carry
+	truth, into *etc
+	offered     policy.Edits // those of the truth over which no declared file wins
+	before      policy.Edits // those that into had got before
+}
+
+// planCarry returns nil if d is to keep its /etc as it is.
+func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
+	survey := pass.SurveyOf(p)
+	c := &carry{how: survey.CarryTo(pass.Name(d))}
+	if c.how == policy.Nothing {
+		return nil, nil
+	}
+	var err1, err2 error
+	c.truth, err1 = read(p, survey.Deployment(survey.Truth(d.Stateroot)))
+	c.into, err2 = read(p, d)
+	record, err3 := p.Records.Generation(d.ID()).Load()
+	if err := errors.Join(err1, err2, err3); err != nil {
+		return nil, err
+	}
+	if c.how == policy.SinceCarried {
+		c.before = record.Carried.Changes
+	}
+	c.offered = maps.Clone(c.truth.edits)
+	for _, change := range c.truth.changes {
+		if !c.offered[change.Path].IsZero() && c.into.declaresOver(change) {
+			delete(c.offered, change.Path)
+		}
+	}
+	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(c.into.edits), c.before)
+	if c.how == policy.SinceCarried && len(c.Copy)+len(c.Revert) == 0 {
+		return nil, nil
+	}
+	return c, nil
+}
+
+// declaresOver reports whether a declared path stands in the place of a change, or of its folder.
+func (e *etc) declaresOver(c etcmerge.Change) bool {
+	for name := c.Path; name != "/etc"; name = path.Dir(name) {
+		if record, _ := e.ledger.Lookup(name); record.Replaced {
+			if info, _ := inode.Read(filepath.Join(e.Root, name)); !info.Mode.IsDir() {
+				return true
+			}
+		}
+	}
+	return c.Local.Exists() && !c.Local.Mode.IsDir() && e.ledger.Replaces(c.Path)
+}
+
+// ErrClash says that a generation's files have account numbers that the running /etc has since given
+// to others. Only building it again can put that right.
+var ErrClash = errors.New("its tree numbers accounts otherwise than the running /etc now does")
+
+func (c *carry) checkAccounts() error {
+	if !slices.Contains(c.Copy, "/etc/passwd") && !slices.Contains(c.Copy, "/etc/group") {
+		return nil
+	}
+	running, err1 := accounts.Read(rootpath.Dir(c.truth.Root).ReadFile)
+	incoming, err2 := accounts.Read(defaultsOnDisk(c.into.Deployment))
+	if clashes := accounts.Renumber(running, incoming); err1 == nil && !clashes.IsEmpty() {
+		return fmt.Errorf("%w (%s); the next pass that can builds it again", ErrClash, strings.Join(clashes.Names(), ", "))
+	}
+	return errors.Join(err1, err2)
+}
+
+// Clashes reports whether a generation cannot take the running /etc for its account numbers.
+func Clashes(p *pass.Pass, d *sysroot.Deployment) bool {
+	c, _ := planCarry(p, d) // Carry reports it
+	return c != nil && errors.Is(c.checkAccounts(), ErrClash)
+}
+
+// Carry gives a generation of the menu the edits that it needs to be the first of its stateroot.
+func Carry(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) error {
+	c, err := planCarry(p, d)
+	if err == nil && c != nil {
+		err = c.checkAccounts()
+	}
+	if err == nil && c != nil {
+		err = setAside(ctx, p, c.into, c.Displaced, "the /etc of "+c.truth.String()+" took its place in "+d.String())
+	}
+	if err == nil && c != nil {
+		err = p.Try(ctx, pass.Task{Resource: pass.ResourceOf(d), Actions: c.actions(), Run: func() error { return c.run(p) }})
+	}
+	if err != nil {
+		return fmt.Errorf("carry the edits of /etc to %s: %w", d, err)
+	}
+	return nil
+}
+
+func (c *carry) actions() (actions []pass.Action) {
+	reason := "it was edited after " + c.into.String() + " was built"
+	if c.how != policy.SinceCarried {
+		reason = "it differs between " + c.truth.String() + " and " + c.into.String()
+	}
+	for _, name := range slices.Sorted(slices.Values(slices.Concat(c.Copy, c.Revert))) {
+		actions = append(actions, pass.Action{Verb: pass.Carry, Target: name, Reason: reason})
+	}
+	return actions
+}
+
+func (c *carry) run(p *pass.Pass) error {
+	into := c.into.Deployment
+	m := etcmerge.Merge{Undone: c.Revert, Keeps: c.into.ledger.Replaces, Live: true}
+	m.Changes = slices.DeleteFunc(slices.Clone(c.truth.changes), func(change etcmerge.Change) bool {
+		_, copied := slices.BinarySearch(c.Copy, change.Path)
+		return !copied
+	})
+	merged, missed, err := merge(p, m, c.truth, into, c.into.ledger)
+	if err := errors.Join(err, durable.SyncFilesystem(into.Root)); err != nil {
+		return err
+	}
+	// What was missed by root's own doing is tried again, and keeps failing until it is put right.
+	forget(c.History.Received, missed)
+	forget(c.offered, slices.DeleteFunc(slices.Clone(missed), func(c *etcmerge.Conflict) bool { return c.Excused }))
+	maps.Copy(c.History.Merged, merged)
+	err = pass.UpdateRecord(p, into, func(g *records.Generation) {
+		g.Carried = &records.Carried{From: c.truth.ID(), Changes: c.offered}
+	})
+	if err != nil {
+		return err
+	}
+	return errors.Join(p.Records.History(into.ID()).Save(c.History), c.truth.noteLeft(p), unexcused(missed))
+}
+
+// KeepInStep carries edits to the first generation of each stateroot of a menu that is, or is about
+// to be, the sysroot's. Those of done have got theirs in this pass. Any error is also in the report.
+func KeepInStep(ctx context.Context, p *pass.Pass, survey pass.Survey, next policy.Menu, done []policy.ID) (failure error) {
+	// Once a generation has run, its /etc is its own.
+	if booted := survey.Menu.Get(survey.Booted); booted.CarriedFrom != "" {
+		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error {
+			return pass.UpdateRecord(p, p.Sysroot.Booted, func(g *records.Generation) { g.Carried = nil })
+		}})
+	}
+	p.Carrying = max(p.Carrying, pass.InStep)
+	for _, g := range survey.Menu {
+		isOurs := func(other policy.Generation) bool { return other.Stateroot == g.Stateroot && other.Recorded }
+		if g.ID != next.Front(g.Stateroot) || slices.Contains(done, g.ID) || !slices.ContainsFunc(survey.Menu, isOurs) {
+			continue
+		}
+		d := survey.Deployment(g.ID)
+		if err := Carry(ctx, p, d); err != nil {
+			p.Fail(pass.ResourceOf(d), err)
+			p.Carrying, failure = pass.OutOfStep, errors.Join(failure, err)
+		}
+	}
+	return failure
+}
+
+// CarryLateEdits is KeepInStep for the menu as it is, when no manifests are at hand. The machine may
+// be going down, so a default whose accounts clash makes way for the running generation.
+func CarryLateEdits(ctx context.Context, p *pass.Pass) {
+	survey := pass.SurveyOf(p)
+	err := KeepInStep(ctx, p, survey, survey.Menu, nil)
+	if menu, possible := survey.Postpone(); errors.Is(err, ErrClash) && possible && p.Sysroot.Staged == nil {
+		action := pass.Action{Verb: pass.Promote, Target: "back to generation " + p.Sysroot.Booted.String(), Reason: "the default has to be built again"}
+		p.Do(ctx, pass.Task{Resource: pass.ResourceOf(p.Sysroot.Booted), Actions: []pass.Action{action}, Run: func() error {
+			return p.SwitchTo(ctx, survey.Deployments(menu.IDs()))
+		}})
+	}
+}
+
+// NoteRollback lets the generation that a rollback returns to keep its own /etc: only what is edited
+// from now on is carried to it. Only a task's Run may call it.
+func NoteRollback(p *pass.Pass, to *sysroot.Deployment) error {
+	booted := p.Sysroot.Booted
+	if booted == nil || booted == to || booted.Stateroot != to.Stateroot {
+		return nil
+	}
+	running, err := read(p, booted)
+	if err != nil {
+		return err
+	}
+	return errors.Join(running.noteLeft(p), pass.UpdateRecord(p, to, func(g *records.Generation) {
+		g.Carried = &records.Carried{From: booted.ID(), Changes: running.edits}
+	}))
+}

@@ -1,0 +1,166 @@
+// Package edits keeps the local changes of /etc from being lost between generations. It observes
+// them, has policy decide what goes where, and carries that out.
+package edits
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"path/filepath"
+	"slices"
+
+	"reconcile/internal/config/accounts"
+	"reconcile/internal/config/files"
+	"reconcile/internal/config/selinux"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/etcmerge"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/pass"
+	"reconcile/internal/policy"
+	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
+)
+
+// etc is the /etc of one generation, as it is now.
+type etc struct {
+	*sysroot.Deployment
+	ledger  *files.Ledger
+	history policy.History
+	changes []etcmerge.Change // declared paths included
+	edits   policy.Edits
+}
+
+func read(p *pass.Pass, d *sysroot.Deployment) (*etc, error) {
+	changes, err1 := etcmerge.Changes(d.Root)
+	ledger, err2 := files.OpenLedger(p.EtcLedger(d))
+	history, _ := p.Records.History(d.ID()).Load() // without it, more is set aside
+	e := &etc{Deployment: d, ledger: ledger, history: history, changes: changes}
+	err := errors.Join(err1, err2)
+	if err == nil {
+		e.edits, err = etcmerge.Fingerprints(d.Root, slices.DeleteFunc(slices.Clone(changes), e.isDeclared))
+	}
+	if err != nil {
+		return nil, fmt.Errorf("read the /etc of %s: %w", d, err)
+	}
+	return e, nil
+}
+
+func (e *etc) isDeclared(c etcmerge.Change) bool {
+	record, known := e.ledger.Lookup(c.Path)
+	return known && record.Replaced || e.isOnlyOwned(c)
+}
+
+// isOnlyOwned picks a default to which a manifest has only given an owner.
+func (e *etc) isOnlyOwned(c etcmerge.Change) bool {
+	record, known := e.ledger.Lookup(c.Path)
+	return known && c.OnlyOwner && !record.Replaced && record.Was == files.WasDefault
+}
+
+func (e *etc) with(edits policy.Edits) policy.Etc {
+	return policy.Etc{ID: pass.Name(e.Deployment), Edits: edits, History: e.history}
+}
+
+// kept returns the edits together with those that declared files have replaced, which the ledger keeps.
+func (e *etc) kept() (policy.Edits, error) {
+	all := maps.Clone(e.edits)
+	for name := range e.ledger.All() {
+		if saved := e.ledger.Saved(name); saved != "" {
+			sum, err := etcmerge.Fingerprint(saved)
+			if err != nil {
+				return nil, err
+			}
+			all[name] = sum
+		}
+	}
+	return all, nil
+}
+
+// noteLeft records that another generation has the edits as they are now.
+func (e *etc) noteLeft(p *pass.Pass) error {
+	e.history.Left = e.edits
+	if err := pass.UpdateRecord(p, e.Deployment, func(*records.Generation) {}); err != nil {
+		return err
+	}
+	return p.Records.History(e.ID()).Save(e.history)
+}
+
+// merge does changes of from again in another generation, adds the accounts that its tree has and
+// from's has not, and labels the result. It is the one way in which edits move.
+func merge(p *pass.Pass, m etcmerge.Merge, from *etc, into *sysroot.Deployment, ledger *files.Ledger) (merged policy.Edits, missed []*etcmerge.Conflict, err error) {
+	m.From, m.To = from.Root, into.Root
+	if missed, err = m.Apply(); err != nil {
+		return nil, nil, err
+	}
+	for _, conflict := range missed {
+		if conflict.Excused {
+			p.Note(pass.ResourceOf(into), fmt.Sprintf("%s %s; it stays in %s, and is set aside when that goes", conflict.Path, conflict.Why, from))
+		}
+	}
+	updates, err := newAccounts(from.Deployment, into, defaultsOnDisk(into), ledger)
+	merged = policy.Edits{}
+	for _, update := range updates {
+		// An account file that is the generation's own lacks nothing that a carry could have taken out.
+		if err == nil && slices.ContainsFunc(m.Changes, func(c etcmerge.Change) bool { return c.Path == update.Path }) {
+			merged[update.Path], err = rewrite(into, update)
+		}
+	}
+	return merged, missed, errors.Join(err, label(into))
+}
+
+// unexcused returns the conflicts that only root can have made, as an error.
+func unexcused(missed []*etcmerge.Conflict) (err error) {
+	for _, conflict := range missed {
+		if !conflict.Excused {
+			err = errors.Join(err, conflict)
+		}
+	}
+	return err
+}
+
+// forget takes what a merge has missed out of edits.
+func forget(edits policy.Edits, missed []*etcmerge.Conflict) {
+	for _, conflict := range missed {
+		maps.DeleteFunc(edits, func(name string, _ object.Checksum) bool { return rootpath.Under(name, conflict.Path) })
+	}
+}
+
+func label(d *sysroot.Deployment) error {
+	labels, err := selinux.OfDir(d.Root)
+	if err != nil {
+		return err
+	}
+	return labels.LabelDir(filepath.Join(d.Root, "etc"), "/etc")
+}
+
+func defaultsOnDisk(d *sysroot.Deployment) accounts.Reader {
+	return func(name string) ([]byte, error) {
+		if rootpath.Under(name, "/etc") {
+			name = "/usr" + name
+		}
+		return rootpath.Dir(d.Root).ReadFile(name)
+	}
+}
+
+// newAccounts finds what the account files of d, which began as those of from, lack of new defaults.
+func newAccounts(from, d *sysroot.Deployment, newDefaults accounts.Reader, ledger *files.Ledger) ([]accounts.Update, error) {
+	updates, err := accounts.Merge(rootpath.Dir(d.Root).ReadFile, defaultsOnDisk(from), newDefaults)
+	return slices.DeleteFunc(updates, func(u accounts.Update) bool { return ledger.Replaces(u.Path) }), err
+}
+
+// rewrite replaces an account file's text, keeps its owner and mode, and returns its fingerprint.
+func rewrite(d *sysroot.Deployment, update accounts.Update) (object.Checksum, error) {
+	path, err := rootpath.Dir(d.Root).Join(update.Path)
+	if err != nil || !rootpath.Under(path, filepath.Join(d.Root, "etc")) {
+		return object.Checksum{}, err // a link into /usr shows the new defaults already
+	}
+	info, err := inode.Read(path)
+	if err == nil {
+		err = durable.WriteAs(path, update.Text, info.Meta)
+	}
+	if err != nil {
+		return object.Checksum{}, err
+	}
+	return etcmerge.Fingerprint(path)
+}
