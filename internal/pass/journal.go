@@ -1,7 +1,6 @@
 package pass
 
 import (
-	"errors"
 	"maps"
 	"slices"
 	"strings"
@@ -62,7 +61,15 @@ var SysrootID = v1.ID{Kind: "Sysroot", Name: "sysroot"}
 type Journal struct {
 	actions []journalled
 	notes   map[v1.ID][]string
-	errors  map[v1.ID]error
+	errors  map[v1.ID][]string
+	said    map[remark]bool
+}
+
+// remark is a note or an error. Each is recorded once, however often it is made.
+type remark struct {
+	id      v1.ID
+	text    string
+	isError bool
 }
 
 type journalled struct {
@@ -77,33 +84,38 @@ func (j *Journal) Add(actions ...Action) {
 	}
 }
 
+func (j *Journal) isNew(r remark) bool {
+	if j.said == nil {
+		j.said, j.notes, j.errors = map[remark]bool{}, map[v1.ID][]string{}, map[v1.ID][]string{}
+	}
+	known := j.said[r]
+	j.said[r] = true
+	return !known
+}
+
 // Fail records an error of a resource.
 func (j *Journal) Fail(id v1.ID, err error) {
-	if j.errors == nil {
-		j.errors = map[v1.ID]error{}
-	}
-	if old := j.errors[id]; old == nil || !slices.Contains(strings.Split(old.Error(), "\n"), err.Error()) {
-		j.errors[id] = errors.Join(old, err)
+	if err != nil && j.isNew(remark{id, err.Error(), true}) {
+		j.errors[id] = append(j.errors[id], err.Error())
 	}
 }
 
 // Failed reports whether a resource has an error.
-func (j *Journal) Failed(id v1.ID) bool { return j.errors[id] != nil }
+func (j *Journal) Failed(id v1.ID) bool { return len(j.errors[id]) > 0 }
 
 // Note records something worth knowing that is neither a change nor an error.
 func (j *Journal) Note(id v1.ID, note string) {
-	if j.notes == nil {
-		j.notes = map[v1.ID][]string{}
-	}
-	if !slices.Contains(j.notes[id], note) {
+	if j.isNew(remark{id, note, false}) {
 		j.notes[id] = append(j.notes[id], note)
 	}
 }
 
 func (j *Journal) clone() Journal {
-	clone := Journal{errors: maps.Clone(j.errors), notes: maps.Clone(j.notes)}
-	for id, notes := range clone.notes {
-		clone.notes[id] = slices.Clip(notes)
+	clone := Journal{errors: maps.Clone(j.errors), notes: maps.Clone(j.notes), said: maps.Clone(j.said)}
+	for _, texts := range []map[v1.ID][]string{clone.errors, clone.notes} {
+		for id := range texts {
+			texts[id] = slices.Clip(texts[id])
+		}
 	}
 	return clone
 }
@@ -124,9 +136,7 @@ func (j *Journal) Results(resources []v1.Resource) []Result {
 	results := []Result{}
 	for _, id := range slices.Compact(ids) {
 		result := Result{Kind: id.Kind, Name: id.Name, Actions: append([]Action{}, actions[id]...), Notes: j.notes[id]}
-		if err := j.errors[id]; err != nil {
-			result.Error = err.Error()
-		}
+		result.Error = strings.Join(j.errors[id], "\n")
 		results = append(results, result)
 	}
 	return results

@@ -39,13 +39,14 @@ func Check(desired *Desired) *Report {
 }
 
 // Err returns the errors of all resources, or nil.
-func (r *Report) Err() (err error) {
+func (r *Report) Err() error {
+	var errs []error
 	for _, result := range r.Resources {
 		if result.Error != "" {
-			err = errors.Join(err, ResourceError{result.ID(), result.Error})
+			errs = append(errs, ResourceError{result.ID(), result.Error})
 		}
 	}
-	return err
+	return errors.Join(errs...)
 }
 
 // Driftable returns the paths and the folders on disk at which a change calls for another pass.
