@@ -19,12 +19,12 @@ import (
 
 // kinds lists the reconcilers. Within a stage, they take their turns in this order.
 var kinds = pass.Engine{
+	variables.Reconciler, // first, since the others fill in placeholders
 	stateroot.Reconciler,
 	remote.Reconciler,
 	suite.Reconciler,
 	deployment.Reconciler,
 	packages.Reconciler,
-	variables.Reconciler,
 	ownership.Reconciler,
 	overlay.Reconciler,
 }

@@ -25,6 +25,7 @@ type DeploymentSpec struct {
 	Source Source `json:"source"`
 	// Kernel arguments, in order. A declared key replaces inherited values of that key, and goes when
 	// it is declared no more. Other arguments are inherited from the previous generation.
+	// `<[NAME]>` is replaced.
 	KernelArgs []string `json:"kernelArgs,omitempty" validate:"dive,required,line"`
 	// Whether the machine boots this Deployment. Needed only when there are several.
 	Default *bool `json:"default,omitempty"`
@@ -58,7 +59,7 @@ type Source struct {
 
 // HealthCheck is a command that tells whether a generation works.
 type HealthCheck struct {
-	// The program and its arguments. No shell is involved.
+	// The program and its arguments. No shell is involved. `<[NAME]>` is replaced.
 	Command []string `json:"command" validate:"required,min=1"`
 	// How long it may run before it counts as failed. Default: 5m.
 	Timeout Duration `json:"timeout,omitempty"`

@@ -21,7 +21,7 @@ type OverlaySpec struct {
 	Directory Path `json:"directory,omitempty"`
 	// Single paths. They win over those of directory.
 	Files []File `json:"files,omitempty" validate:"dive"`
-	// Whether `<[NAME]>` is replaced in text files and inline content. Default: true.
+	// Whether `<[NAME]>` is replaced in text files, inline content, paths, link targets and owners. Default: true.
 	Template *bool `json:"template,omitempty"`
 	// Where two Overlays claim a path, the one with the higher order wins. Default: 0.
 	Order int `json:"order,omitempty"`
@@ -46,7 +46,8 @@ type File struct {
 	Directory bool `json:"directory,omitempty"`
 	// Removes whatever is there, a whole folder included.
 	Absent bool `json:"absent,omitempty"`
-	// Its permissions, in octal. Default: 0644 for a file, 0755 for a new folder.
+	// Its permissions, in octal. Default: 0644 for a file, 0755 for a new folder, and 0600 for a file
+	// whose source, or one of whose variables, is private and outside the manifests' folder.
 	Mode *Mode `json:"mode,omitempty"`
 	// Its owner, as user:group. Default: root.
 	Owner string `json:"owner,omitempty" validate:"omitempty,owner"`

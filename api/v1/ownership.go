@@ -4,7 +4,8 @@ package v1
 const KindOwnership Kind = "Ownership"
 
 // Ownership gives paths their owners, after the Overlays are laid. It is not recursive, and follows
-// symlinks inside the target. Names are those of the target's own account files.
+// symlinks inside the target. Names are those of the target's own account files. `<[NAME]>` is
+// replaced in paths and owners.
 type Ownership struct {
 	Header
 	// The owners.

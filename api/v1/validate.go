@@ -57,6 +57,16 @@ var IsVariableName = matches(`[A-Za-z_][A-Za-z0-9_]*`)
 // IsOwner reports whether a text has the form user:group, user, or :group.
 var IsOwner = matches(`[\w.$@-]+(:[\w.$@-]+)?|:[\w.$@-]+`)
 
+var placeholder = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`<\[\w+\]>`) })
+
+// canBecome makes a check for a field that has placeholders, which is checked again once they are
+// filled in. Meanwhile a sample stands in for each.
+func canBecome(holds func(string) bool, sample string) func(string) bool {
+	return func(s string) bool {
+		return holds(s) || strings.Contains(s, "<[") && holds(placeholder().ReplaceAllString(s, sample))
+	}
+}
+
 // IsTargetPath reports whether a text can be the path of something in a target.
 func IsTargetPath(s string) bool {
 	return path.IsAbs(s) && path.Clean(s) != "/" && len(s) < 4096 && isOneLine(s) &&
@@ -73,8 +83,8 @@ var rules = map[string]rule{
 	"ref":        {matches(`(\w[-.\w]*:)?\w[-.\w]*(/\w[-.\w]*)*`), "the name of a ref, such as edge/x86_64/stable"},
 	"checksum":   {matches(`[0-9a-f]{64}`), "a checksum of 64 hexadecimal digits"},
 	"variable":   {IsVariableName, "a name of letters, digits and _, which does not start with a digit"},
-	"owner":      {IsOwner, "user:group, user or :group, each a name or a number"},
-	"target":     {IsTargetPath, "an absolute path, without .. in it"},
+	"owner":      {canBecome(IsOwner, "name"), "user:group, user or :group, each a name or a number"},
+	"target":     {canBecome(IsTargetPath, "/name"), "an absolute path, without .. in it"},
 	"line":       {isOneLine, "one line of text"},
 	"verify":     {func(s string) bool { return Verify(s) == VerifyNone }, "none, or left out"},
 	"unit":       {matches(`\w[\w:.@\\-]*`), "the name of a systemd unit"},

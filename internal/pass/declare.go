@@ -28,12 +28,13 @@ func (e Engine) Declare(ctx context.Context, m Manifests) (*Desired, error) {
 		return nil, err
 	}
 	d := NewDesired(resources, m.Node, m.Vars)
-	d.others = others
+	d.others, d.folders = others, foldersOf(m.Paths)
 	if err := checkLabels(d); err != nil {
 		return nil, err
 	}
 	e.declare(ctx, d)
 	checkDeployed(d)
+	// So far, every note is about the manifests.
 	if m.Strict && len(d.notes) > 0 {
 		for id, warnings := range d.notes {
 			d.Fail(id, errors.New(strings.Join(warnings, "\n")))

@@ -33,8 +33,10 @@ type Desired struct {
 	// Inputs lists the files and folders that were read beside the manifests.
 	Inputs []string
 
-	others []v1.Resource // those that are only for other nodes
-	ids    map[v1.ID]bool
+	others    []v1.Resource // those that are only for other nodes
+	ids       map[v1.ID]bool
+	folders   []string // the real paths of the manifests' folders
+	variables Variables
 }
 
 // Stateroot is all that is declared for the generations of one stateroot.
@@ -73,6 +75,9 @@ func (d *Desired) FailAt(r v1.Resource, field string, err error) {
 	}
 	d.Fail(r.Head().ID(), err)
 }
+
+// Others returns the resources that are only for other nodes.
+func Others(d *Desired) []v1.Resource { return d.others }
 
 // Warn records something that may be meant, but looks like a mistake.
 func Warn(d *Desired, id v1.ID, position, format string, args ...any) {

@@ -2,8 +2,6 @@ package overlay
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"path"
 	"slices"
 
@@ -14,9 +12,6 @@ import (
 	"reconcile/internal/sys/rootpath"
 )
 
-// mounted lists the folders that show something else than the tree on a running system.
-var mounted = []string{"/boot", "/dev", "/ostree", "/proc", "/run", "/sys", "/sysroot", "/tmp"}
-
 // layer sorts each Line's entries by where their paths lead, and lays those outside /etc and /var
 // on its foundation.
 func layer(ctx context.Context, p *pass.Pass) {
@@ -24,13 +19,6 @@ func layer(ctx context.Context, p *pass.Pass) {
 		line.Final = line.Foundation
 		if err := layerLine(ctx, p, line); err != nil {
 			p.Stop(line, line.ID(), err)
-		}
-	}
-	for name, stateroot := range p.Desired.Stateroots {
-		for _, e := range stateroot.Files {
-			if len(p.LinesOf(name)) == 0 {
-				p.Fail(pass.IDOf(e.Claims[0].Resource), fmt.Errorf("the stateroot %s has no Deployment to put files in; declare one", name))
-			}
 		}
 	}
 }
@@ -68,12 +56,10 @@ func classify(p *pass.Pass, line *pass.Line, t *upkeep.Target) (layered []files.
 	entries, faults := files.Compose(line.Declared.Files, t.Readlink)
 	for _, e := range entries {
 		under := func(dir string) bool { return rootpath.Under(e.Path, dir) }
-		switch i := slices.IndexFunc(mounted, under); {
-		case e.Kind == files.Folder && e.KeepPerm && e.Owner.String() == "" && (i >= 0 || e.Path == "/"):
-		case i >= 0:
-			faults = append(faults, &files.Error{Claim: e.Claims[0], Err: fmt.Errorf("%s lies in %s, where a running system has something else mounted; choose another path", e.Path, mounted[i])})
-		case e.Path == "/" || slices.Contains([]string{"/etc", "/var", "/usr", "/usr/etc"}, e.Path) && e.Kind != files.Folder && e.Kind != files.Existing:
-			faults = append(faults, &files.Error{Claim: e.Claims[0], Err: errors.New(e.Path + " cannot be replaced or removed")})
+		switch fault := misplaced(e); {
+		case fault != nil:
+			faults = append(faults, fault)
+		case e.Path == "/" || mountOf(e.Path) != "": // a folder that is only passed through
 		case under("/etc") || under("/var"):
 			line.Entries = append(line.Entries, e)
 		default:

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path"
 	"strings"
 	"unicode"
 
@@ -13,6 +12,7 @@ import (
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/files"
+	"reconcile/internal/config/template"
 	"reconcile/internal/pass"
 )
 
@@ -22,9 +22,15 @@ var Reconciler = pass.Reconciler{Declare: declare}
 func declare(_ context.Context, d *pass.Desired) {
 	for _, resource := range v1.OfKind[*v1.Ownership](d.Resources) {
 		stateroot := d.Stateroots[resource.Spec.Stateroot]
+		filler := pass.Filler{Desired: d, For: resource.ID()}
 		add := func(position string, owner v1.Owner) {
+			name, isPath := filler.Path(position, owner.Path)
+			account, isOwner := filler.Owner(position, owner.Owner)
+			if !isPath || !isOwner {
+				return
+			}
 			stateroot.Files = append(stateroot.Files, files.Entry{
-				Path: path.Clean(owner.Path), Kind: files.Existing, Owner: accounts.ParseOwner(owner.Owner),
+				Path: name, Kind: files.Existing, Owner: accounts.ParseOwner(account),
 				Order: resource.Spec.Order, Claims: pass.ClaimOf(resource, position),
 			})
 		}
@@ -48,7 +54,10 @@ func parse(file, text string, add func(position string, owner v1.Owner)) (err er
 		position := fmt.Sprintf("%s:%d", file, line.Number)
 		end := strings.IndexFunc(line.Text+" ", unicode.IsSpace)
 		owner := v1.Owner{Owner: line.Text[:end], Path: strings.TrimSpace(line.Text[end:])}
-		if v1.IsOwner(owner.Owner) && v1.IsTargetPath(owner.Path) {
+		// What has placeholders is checked once they are filled in.
+		isOwner := v1.IsOwner(owner.Owner) || template.Names([]byte(owner.Owner)) != nil
+		isPath := v1.IsTargetPath(owner.Path) || template.Names([]byte(owner.Path)) != nil
+		if isOwner && isPath {
 			add(position, owner)
 		} else {
 			err = errors.Join(err, fmt.Errorf("%s: expected an owner and an absolute path, as in `app:app /etc/app.conf`", position))

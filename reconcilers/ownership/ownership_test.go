@@ -15,7 +15,7 @@ func FuzzParse(f *testing.F) {
 	f.Fuzz(func(t *testing.T, text string) {
 		answers := 0
 		err := parse("own", text, func(_ string, owner v1.Owner) {
-			if answers++; !strings.Contains(text, owner.Path) || !strings.HasPrefix(owner.Path, "/") {
+			if answers++; !strings.Contains(text, owner.Path) || !strings.HasPrefix(owner.Path, "/") && !strings.Contains(owner.Path, "<[") {
 				t.Fatalf("%q gave %q", text, owner)
 			}
 		})

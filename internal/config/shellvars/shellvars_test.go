@@ -2,6 +2,7 @@ package shellvars
 
 import (
 	"errors"
+	"fmt"
 	"maps"
 	"os"
 	"path/filepath"
@@ -26,6 +27,16 @@ func TestReadsWhatTheShellWould(t *testing.T) {
 	run, err2 := Exec(t.Context(), path, known, nil)
 	if err := errors.Join(err1, err2); err != nil || len(read) != 9 || !maps.Equal(read, run) {
 		t.Errorf("read %q, but the shell has %q: %v", read, run, err)
+	}
+}
+
+func TestAssignmentsAreFoundWithoutRunning(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "vars")
+	if err := os.WriteFile(path, []byte("export A=\"$X/$(id $Y)\" Z\nif true; then B=1; fi\n: ${C:=$A}\n"), 0o644); err != nil {
+		t.Fatal(err)
+	}
+	if got, want := fmt.Sprint(Assignments(path)), "[{A [X Y]} {B []} {C [C A]}]"; got != want {
+		t.Errorf("got %s, not %s", got, want)
 	}
 }
 

@@ -5,7 +5,6 @@ import (
 	"bytes"
 	"fmt"
 	"regexp"
-	"slices"
 )
 
 var (
@@ -28,6 +27,14 @@ type Undefined struct {
 // IsBinary reports whether data is not text, and so no template.
 func IsBinary(data []byte) bool { return bytes.IndexByte(data, 0) >= 0 }
 
+// Names returns the names that a text refers to.
+func Names(text []byte) (names []string) {
+	for _, match := range reference.FindAll(text, -1) {
+		names = append(names, string(match[2:len(match)-2]))
+	}
+	return names
+}
+
 // Expand replaces the references in text. A value is inserted as it is, and is not searched again.
 func Expand(text []byte, values map[string]string) (expanded []byte, undefined []Undefined, err error) {
 	if IsBinary(text) || !bytes.Contains(text, []byte("<[")) {
@@ -47,8 +54,5 @@ func Expand(text []byte, values map[string]string) (expanded []byte, undefined [
 			return nil, nil, fmt.Errorf("with its variables replaced, the file is larger than %d MiB", maxSize>>20)
 		}
 	}
-	// Errors come first, so that no number of warnings can push them out of a short list.
-	rank := map[bool]int{true: 0, false: 1}
-	slices.SortStableFunc(undefined, func(a, b Undefined) int { return rank[a.Fatal] - rank[b.Fatal] })
 	return append(expanded, text[done:]...), undefined, nil
 }

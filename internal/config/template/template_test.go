@@ -8,7 +8,7 @@ import (
 
 func TestUndefinedNames(t *testing.T) {
 	text, undefined, err := Expand([]byte("<[A]> <[B2]>\n\n<[C]>"), map[string]string{"A": "x\ny"})
-	if want := []Undefined{{"C", 3, true}, {"B2", 1, false}}; err != nil || string(text) != "x\ny <[B2]>\n\n<[C]>" || !slices.Equal(undefined, want) {
+	if want := []Undefined{{"B2", 1, false}, {"C", 3, true}}; err != nil || string(text) != "x\ny <[B2]>\n\n<[C]>" || !slices.Equal(undefined, want) {
 		t.Errorf("got %q, %v, %v", text, undefined, err)
 	}
 }

@@ -1,0 +1,237 @@
+package overlay
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+	"unicode"
+
+	v1 "reconcile/api/v1"
+	"reconcile/internal/config/accounts"
+	"reconcile/internal/config/files"
+	"reconcile/internal/config/template"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/pass"
+	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/inode"
+)
+
+// reader turns one Overlay into entries.
+type reader struct {
+	*v1.Overlay
+	desired *pass.Desired
+	filler  pass.Filler
+	units   []records.Unit
+	entries []files.Entry
+}
+
+func (r *reader) read() {
+	for _, name := range r.Spec.Reload {
+		r.units = append(r.units, records.Unit{Name: name})
+	}
+	for _, name := range r.Spec.Restart {
+		r.units = append(r.units, records.Unit{Name: name, Restart: true})
+	}
+	if r.Spec.Directory != "" {
+		dir := r.desired.Input(r.Spec.Directory)
+		r.readDir(place{source: dir, target: "/", isPrivate: pass.IsPrivate(r.desired, r.Overlay, dir)})
+	}
+	for i, file := range r.Spec.Files {
+		field := fmt.Sprintf("spec.files[%d]", i)
+		if err := r.readInline(field, file); err != nil {
+			r.desired.FailAt(r.Overlay, field, err)
+		}
+	}
+}
+
+// add adds an entry, unless its placeholders cannot be filled in.
+func (r *reader) add(position string, e files.Entry, owner string) {
+	isPath, isTarget, isOwner := true, true, true
+	if r.Spec.IsTemplate() {
+		e.Path, isPath = r.filler.Path(position, e.Path)
+		e.Target, isTarget = r.filler.Checked(position, e.Target, "one line of text", isLinkTarget)
+		owner, isOwner = r.filler.Owner(position, owner)
+	} else {
+		isPath, isOwner = v1.IsTargetPath(e.Path), owner == "" || v1.IsOwner(owner)
+		r.checkLiteral(position, e.Path+" "+e.Target+" "+owner, isPath && isOwner)
+	}
+	if isPath && isTarget && isOwner {
+		e.Path, e.Owner = path.Clean(e.Path), accounts.ParseOwner(owner)
+		e.Order, e.Units, e.Claims = r.Spec.Order, r.units, pass.ClaimOf(r.Overlay, position)
+		r.entries = append(r.entries, e)
+	}
+}
+
+func isLinkTarget(s string) bool {
+	return s != "" && len(s) < 4096 && !strings.ContainsFunc(s, unicode.IsControl)
+}
+
+// checkLiteral speaks of the placeholders in the names of an Overlay that is no template.
+func (r *reader) checkLiteral(position, text string, isValid bool) {
+	const message = "<[%s]> is not filled in, because of `template: false`"
+	for _, name := range template.Names([]byte(text)) {
+		if !isValid {
+			r.desired.Fail(r.ID(), fmt.Errorf("%s: "+message, position, name))
+		} else if pass.IsVariable(r.desired, name) {
+			pass.Warn(r.desired, r.ID(), position, message, name)
+		}
+	}
+}
+
+func (r *reader) readInline(field string, f v1.File) (err error) {
+	e := files.Entry{Path: f.Path, Perm: f.Perm(), Inline: true}
+	isPrivate := false
+	switch {
+	case f.Absent:
+		e.Kind = files.Absent
+	case f.Directory:
+		e.Kind, e.KeepPerm = files.Folder, f.Mode == nil
+	case f.Symlink != "":
+		e.Kind, e.Target = files.Symlink, f.Symlink
+	case f.Source != "":
+		e.Content, isPrivate, err = r.readSource(r.desired.Input(f.Source))
+	default:
+		start, isBlock := r.Positions[field+".content.text"]
+		if !isBlock {
+			start = r.At(field + ".content")
+		}
+		e.Content, isPrivate = r.fill([]byte(*f.Content), func(line int) string {
+			if !isBlock {
+				line = 1
+			}
+			return fmt.Sprintf("%s:%d", start.File, start.Line+line-1)
+		})
+	}
+	if isPrivate && f.Mode == nil {
+		e.Perm = 0o600
+	}
+	r.add(r.At(field).String(), e, f.Owner)
+	return err
+}
+
+// place is a path in an Overlay's directory.
+type place struct {
+	source, target string
+	depth          int
+	// isPrivate says that a folder above keeps it from other accounts, and will not in the target.
+	isPrivate bool
+}
+
+func (r *reader) readDir(dir place) {
+	entries, err := os.ReadDir(dir.source)
+	if dir.depth > object.MaxDepth {
+		entries, err = nil, object.ErrTooDeep
+	}
+	if err != nil {
+		r.desired.FailAt(r.Overlay, "spec.directory", err)
+	}
+	for _, entry := range entries {
+		at := place{filepath.Join(dir.source, entry.Name()), path.Join(dir.target, entry.Name()), dir.depth + 1, dir.isPrivate}
+		if err := r.readEntry(at); err != nil {
+			r.desired.FailAt(r.Overlay, "spec.directory", err)
+		}
+	}
+}
+
+func (r *reader) readEntry(at place) error {
+	info, err := inode.Read(at.source)
+	if err != nil {
+		return err
+	}
+	if !v1.IsTargetPath(at.target) || object.CheckName(path.Base(at.target)) != nil {
+		return fmt.Errorf("%q: the name has control characters, or is not UTF-8", at.source)
+	}
+	e := files.Entry{Path: at.target, Perm: info.Mode.Perm()}
+	switch info.Mode.Type() {
+	case inode.Directory:
+		// git records no mode for a folder, so the usual ones say nothing about one that exists: to
+		// take them would open up /root. Nor does a checkout's umask get to close /etc or /usr.
+		e.Kind, e.KeepPerm = files.Folder, e.Perm&^0o2020 == 0o755 || at.depth == 1
+		r.add(at.source, e, "")
+		at.isPrivate = at.isPrivate || at.depth == 1 && pass.IsPrivate(r.desired, r.Overlay, at.source)
+		r.readDir(at)
+		return nil
+	case inode.Symlink:
+		e.Kind, e.Target = files.Symlink, info.Target
+	case inode.Regular:
+		var hasSecret bool
+		e.Capability = info.Xattrs.Get(inode.Capability)
+		e.Content, hasSecret, err = r.readFile(at.source, info)
+		if (at.isPrivate || hasSecret) && e.Perm&0o004 != 0 {
+			e.Perm &^= 0o077
+		}
+	default:
+		r.desired.Note(r.ID(), fmt.Sprintf("%s is a %s, and is skipped", at.source, info.Mode.Noun()))
+		return nil
+	}
+	r.add(at.source, e, "")
+	return err
+}
+
+// readSource is readFile for a path that may be a symlink, or private itself.
+func (r *reader) readSource(source string) (content files.Content, isPrivate bool, err error) {
+	if source, err = filepath.EvalSymlinks(source); err != nil {
+		return content, false, err
+	}
+	info, err := inode.Read(source)
+	if err != nil {
+		return content, false, err
+	}
+	content, isPrivate, err = r.readFile(source, info)
+	return content, isPrivate || pass.IsPrivate(r.desired, r.Overlay, source), err
+}
+
+// maxTemplateSize is the size up to which a file is held in memory, and so can be a template.
+const maxTemplateSize = 4 << 20
+
+// readFile also tells whether a private value has gone into the content.
+func (r *reader) readFile(source string, info inode.Info) (content files.Content, hasSecret bool, err error) {
+	if !info.Mode.IsRegular() {
+		return content, false, fmt.Errorf("%s is not a file", source)
+	}
+	file, err := filetree.OpenRegular(source)
+	if err != nil {
+		return content, false, err
+	}
+	defer file.Close()
+	data := make([]byte, min(info.Size, maxTemplateSize))
+	if _, err := io.ReadFull(file, data); err != nil {
+		return content, false, fmt.Errorf("%s: %w", source, err)
+	}
+	isBinary := template.IsBinary(data)
+	switch {
+	case !r.Spec.IsTemplate():
+	case !isBinary && info.Size > maxTemplateSize:
+		pass.Warn(r.desired, r.ID(), source, "it is larger than %d MiB, and is copied as it is; if that is meant, say `template: false`", maxTemplateSize>>20)
+	case isBinary && r.hasPlaceholder(data):
+		pass.Warn(r.desired, r.ID(), source, "it is UTF-16 or has a NUL byte, so its placeholders are not filled in; save it as UTF-8, or say `template: false`")
+	}
+	if info.Size > maxTemplateSize || len(data) > 64<<10 && isBinary {
+		content, err = files.OnDisk(source)
+		return content, false, err
+	}
+	content, hasSecret = r.fill(data, func(line int) string { return fmt.Sprintf("%s:%d", source, line) })
+	return content, hasSecret, nil
+}
+
+// hasPlaceholder reports whether a small binary file is text that refers to a variable, but for its NULs.
+func (r *reader) hasPlaceholder(data []byte) bool {
+	if len(data) > 64<<10 {
+		return false
+	}
+	names := template.Names(bytes.ReplaceAll(data, []byte{0}, nil))
+	return slices.ContainsFunc(names, func(name string) bool { return pass.IsVariable(r.desired, name) })
+}
+
+func (r *reader) fill(text []byte, position func(line int) string) (content files.Content, hasSecret bool) {
+	if r.Spec.IsTemplate() {
+		text, hasSecret = r.filler.Content(text, position)
+	}
+	return files.Text(text), hasSecret
+}
