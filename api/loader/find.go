@@ -93,6 +93,7 @@ func (f *finder) search(paths []string) {
 			}
 			visited[resolved] = true
 			switch info, err := os.Stat(path); {
+			case err == nil && info.IsDir() && !named && isSysroot(path):
 			case err == nil && info.IsDir():
 				folders = append(folders, path)
 			case named || isManifestName(path):
@@ -111,6 +112,12 @@ func (f *finder) search(paths []string) {
 			}
 		}
 	}
+}
+
+// isSysroot picks a folder whose YAML belongs to the systems that are deployed in it.
+func isSysroot(path string) bool {
+	_, err := os.Lstat(filepath.Join(path, "ostree/repo/config"))
+	return err == nil
 }
 
 func isManifestName(path string) bool {
