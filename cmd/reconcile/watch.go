@@ -93,21 +93,22 @@ func (f *rebootFlags) policy() controller.RebootPolicy {
 }
 
 // jsonLines is an Observer that prints each pass that has something to say as a line of JSON.
-type jsonLines struct{}
+type jsonLines struct{ held string }
 
-func (jsonLines) PassStarted() {}
+func (*jsonLines) PassStarted() {}
 
-func (jsonLines) PassEnded(outcome controller.Outcome) {
-	report := controller.Report{Resources: []reconcilers.Result{}}
+func (j *jsonLines) PassEnded(outcome controller.Outcome) {
+	report := controller.Report{Resources: []reconcilers.Result{}, Held: j.held}
 	if outcome.Report != nil {
 		report = *outcome.Report
 	}
 	if outcome.Err != nil {
 		report.Error = outcome.Err.Error()
 	}
-	if report.Changed || report.Error != "" {
+	if report.Changed || report.Error != "" || report.Held != j.held {
 		_ = json.NewEncoder(os.Stdout).Encode(report) // a reader that has gone must not stop the node
 	}
+	j.held = report.Held
 }
 
 func watchCommand() *cobra.Command {
@@ -142,7 +143,7 @@ new manifests are invalid or out of reach, the last good ones stay in force.
 				watcher.Observers = append(watcher.Observers, metrics)
 			}
 			if flags.output.isJSON() {
-				watcher.Observers = append(watcher.Observers, jsonLines{})
+				watcher.Observers = append(watcher.Observers, &jsonLines{})
 			}
 			watcher.Reboot, watcher.Observers = reboot.policy(), append(watcher.Observers, controller.NotifySystemd(command.Context()))
 			return watcher.Run(command.Context())
