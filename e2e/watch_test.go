@@ -23,10 +23,14 @@ type watcher struct {
 }
 
 func (m *machine) watch(t testing.TB, args ...string) *watcher {
+	return m.startWatcher(t, append([]string{"reconcile", "watch", "--sysroot", "sr"}, args...))
+}
+
+func (m *machine) startWatcher(t testing.TB, command []string) *watcher {
 	log, err := os.Create(m.path("watch.log"))
 	m.check(err)
 	defer log.Close()
-	w := &watcher{machine: m, cmd: m.command(append([]string{"reconcile", "watch", "--sysroot", "sr", "--metrics-addr", "127.0.0.1:0"}, args...)...)}
+	w := &watcher{machine: m, cmd: m.command(append(command, "--metrics-addr", "127.0.0.1:0")...)}
 	w.cmd.Stdout, w.cmd.Stderr, w.cmd.SysProcAttr = log, log, &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	m.check(w.cmd.Start())
 	t.Cleanup(func() {

@@ -24,11 +24,12 @@ type Metrics struct {
 	server  *http.Server
 	sysroot string
 	healthy atomic.Pointer[bool] // nil until a pass has ended
+	isHeld  atomic.Bool
 
-	passes, changes                                  *prometheus.CounterVec
-	revision                                         *prometheus.GaugeVec
-	duration                                         prometheus.Histogram
-	lastSuccess, failed, pending, reboot, rolledBack prometheus.Gauge
+	passes, changes                                        *prometheus.CounterVec
+	revision                                               *prometheus.GaugeVec
+	duration                                               prometheus.Histogram
+	lastSuccess, failed, pending, reboot, rolledBack, held prometheus.Gauge
 }
 
 // Serve listens at an address until Close.
@@ -54,6 +55,7 @@ func Serve(address, sysroot string) (*Metrics, error) {
 		pending:     gauge("pending_actions", "Actions that the last pass found and, being report-only, did not take."),
 		reboot:      gauge("reboot_required", "1 while the default generation is not the booted one."),
 		rolledBack:  gauge("last_rollback_timestamp_seconds", "When a generation was last rolled back, or 0."),
+		held:        gauge("held", "1 while a rollback keeps what is declared from being applied."),
 	}
 	for _, result := range []string{"unchanged", "changed", "failed"} {
 		m.passes.WithLabelValues(result)
@@ -79,6 +81,8 @@ func (m *Metrics) serveHealth(w http.ResponseWriter, _ *http.Request) {
 	switch healthy := m.healthy.Load(); {
 	case healthy == nil:
 		http.Error(w, "the first pass has not ended", http.StatusServiceUnavailable)
+	case m.isHeld.Load():
+		http.Error(w, "held: a rollback keeps what is declared from being applied; see `reconcile status`", http.StatusServiceUnavailable)
 	case !*healthy:
 		http.Error(w, "the last pass failed; see `reconcile status`", http.StatusServiceUnavailable)
 	default:
@@ -108,6 +112,8 @@ func (m *Metrics) PassEnded(outcome watch.Outcome) {
 		m.failed.Set(float64(failed))
 		m.pending.Set(float64(pending))
 		m.reboot.Set(map[bool]float64{true: 1}[report.RebootRequired])
+		m.held.Set(map[bool]float64{true: 1}[report.Held != ""])
+		m.isHeld.Store(report.Held != "")
 	}
 	if now, err := status.Read(m.sysroot); err == nil {
 		if m.revision.Reset(); now.Revision != "" {

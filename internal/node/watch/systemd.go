@@ -10,11 +10,14 @@ import (
 )
 
 // Systemd is an Observer that tells systemd how the watcher is doing. Outside a unit it does nothing.
-type Systemd struct{ busySince atomic.Pointer[time.Time] }
+type Systemd struct {
+	busySince atomic.Pointer[time.Time]
+	held      string // as the last pass that could be made has it
+}
 
-// longestPass is how long one pass may take before the watchdog is left to restart the watcher.
-// A pull that was cut short resumes, so even a slow link gets there.
-const longestPass = 2 * time.Hour
+// watchdogAfter is how long a pass may take before the watchdog is left to restart the watcher: one that
+// has not ended by then cannot even be stopped.
+const watchdogAfter = longestPass + 5*time.Minute
 
 // NotifySystemd reports readiness, and feeds the watchdog until ctx ends. The watcher is ready before
 // its first pass: a health check may wait for the boot to finish, which must not wait for it in turn.
@@ -38,7 +41,7 @@ func (s *Systemd) feedWatchdog(ctx context.Context, period time.Duration) {
 		case <-ctx.Done():
 			return
 		case <-ticker.C:
-			if since := s.busySince.Load(); since == nil || time.Since(*since) < longestPass {
+			if since := s.busySince.Load(); since == nil || time.Since(*since) < watchdogAfter {
 				notify(daemon.SdNotifyWatchdog)
 			}
 		}
@@ -51,14 +54,24 @@ func (s *Systemd) PassStarted() { s.busySince.Store(new(time.Now())) }
 // PassEnded sets the line that `systemctl status` shows.
 func (s *Systemd) PassEnded(outcome Outcome) {
 	s.busySince.Store(nil)
+	if outcome.Report != nil {
+		s.held = outcome.Report.Held
+	}
 	status := "Converged"
 	switch {
+	case s.held != "" && outcome.Err != nil:
+		status = "Held, and failed: " + outcome.Err.Error()
+	case s.held != "":
+		status = "Held: " + s.held
 	case outcome.Err != nil:
-		status, _, _ = strings.Cut("Failed: "+outcome.Err.Error(), "\n")
+		status = "Failed: " + outcome.Err.Error()
 	case !outcome.Applied && outcome.Report.Changed:
 		status = "Changes are pending"
+	case outcome.Report.RebootRefused != "":
+		status = "Converged; a reboot is needed, but refused: " + outcome.Report.RebootRefused
 	case outcome.Report.RebootRequired:
 		status = "Converged; a reboot is needed"
 	}
-	notify("STATUS=" + status)
+	firstLine, _, _ := strings.Cut(status, "\n")
+	notify("STATUS=" + firstLine)
 }

@@ -25,6 +25,7 @@ type Watcher struct {
 	mutex   sync.Mutex
 	whole   map[string]bool // folders in which every entry counts
 	named   map[string]bool // other paths that count
+	skipped map[string]bool
 	warned  bool
 }
 
@@ -79,11 +80,11 @@ func (w *Watcher) counts(path string) bool {
 	w.mutex.Lock()
 	defer w.mutex.Unlock()
 	path = filepath.Clean(path)
-	return w.named[path] || w.whole[path] || w.whole[filepath.Dir(path)] && !isIgnored(filepath.Base(path))
+	return w.named[path] || w.whole[path] || w.whole[filepath.Dir(path)] && !w.skipped[path] && !isIgnored(filepath.Base(path))
 }
 
 // Watch replaces what is watched with all that is in and below trees, and with single paths. None of
-// them need exist. Nothing that lies in one of the folders of skip is watched as part of a tree.
+// them need exist. The files and folders of skip are not watched as part of a tree.
 // It reports whether a path is watched now that was not before.
 func (w *Watcher) Watch(trees, singles, skip []string) (grew bool) {
 	whole, named := map[string]bool{}, map[string]bool{}
@@ -133,7 +134,7 @@ func (w *Watcher) Watch(trees, singles, skip []string) (grew bool) {
 	for path := range named {
 		grew = grew || !w.named[path]
 	}
-	w.whole, w.named = whole, named
+	w.whole, w.named, w.skipped = whole, named, realPaths(skip)
 	return grew
 }
 
@@ -151,6 +152,23 @@ func absolute(path string) string {
 	return path
 }
 
+// realPaths returns the set of those that exist.
+func realPaths(paths []string) map[string]bool {
+	set := map[string]bool{}
+	for _, path := range paths {
+		if resolved, err := filepath.EvalSymlinks(absolute(path)); err == nil {
+			set[resolved] = true
+		}
+	}
+	return set
+}
+
+// IsManifest goes by the name alone.
+func IsManifest(path string) bool {
+	extension := filepath.Ext(path)
+	return extension == ".yaml" || extension == ".yml"
+}
+
 // Walk visits the real path of root and of all below it, a folder before what it holds. It follows
 // root if that is a symlink, and symlinks to manifests.
 func Walk(root string, skip []string, visit func(path string, isDir, isLinked bool)) {
@@ -158,20 +176,15 @@ func Walk(root string, skip []string, visit func(path string, isDir, isLinked bo
 	if err != nil {
 		return
 	}
-	skipped := map[string]bool{}
-	for _, dir := range skip {
-		if resolved, err := filepath.EvalSymlinks(absolute(dir)); err == nil {
-			skipped[resolved] = true
-		}
-	}
+	skipped := realPaths(skip)
 	_ = filepath.WalkDir(resolved, func(path string, entry fs.DirEntry, err error) error { // what cannot be read, the loader reports
 		switch {
 		case err != nil:
 		case entry.IsDir() && (skipped[path] || isIgnored(entry.Name())):
 			return filepath.SkipDir
-		case !isIgnored(entry.Name()):
+		case !skipped[path] && !isIgnored(entry.Name()):
 			visit(path, entry.IsDir(), path == resolved)
-			if extension := filepath.Ext(path); entry.Type()&os.ModeSymlink != 0 && (extension == ".yaml" || extension == ".yml") {
+			if entry.Type()&os.ModeSymlink != 0 && IsManifest(path) {
 				if target, err := filepath.EvalSymlinks(path); err == nil {
 					visit(target, false, true)
 				}

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -74,6 +75,8 @@ func RunAs(ctx context.Context, name string, cmd *exec.Cmd) (string, error) {
 		}
 		return "", fmt.Errorf("cannot start %s: %w", name, err)
 	}
+	running.Store(cmd, fmt.Sprintf("%s (pid %d)", name, cmd.Process.Pid))
+	defer running.Delete(cmd)
 	stop := context.AfterFunc(ctx, func() { _ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }) // it may have ended
 	defer stop()
 	switch err := cmd.Wait(); {
@@ -84,6 +87,17 @@ func RunAs(ctx context.Context, name string, cmd *exec.Cmd) (string, error) {
 	default:
 		return output.String(), fmt.Errorf("%s failed (%w)%s", name, err, printed)
 	}
+}
+
+var running sync.Map // of each command, its description
+
+// Running describes the commands that are being waited for.
+func Running() (list []string) {
+	for _, description := range running.Range {
+		list = append(list, description.(string))
+	}
+	slices.Sort(list)
+	return list
 }
 
 // tail keeps the end of what is written to it.
