@@ -45,6 +45,7 @@ func (w work) importDirectory(ctx context.Context, dir string) error {
 	if err != nil {
 		return w.sourceError(dir, err)
 	}
+	folder.RefusePointers = true
 	indexPath := w.pass.Records.ImportIndex(w.Metadata.Name)
 	index, _ := os.ReadFile(indexPath) // without it, every file is read
 	folder.Recall(index, w.pass.Objects())

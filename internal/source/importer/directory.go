@@ -14,6 +14,7 @@ import (
 
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/tree"
+	"reconcile/internal/source/standin"
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/parallel"
 )
@@ -24,6 +25,8 @@ type Folder struct {
 
 	mutex   sync.Mutex
 	sources map[*tree.Node]*identity
+	// RefusePointers makes reading a Git LFS pointer an error.
+	RefusePointers bool
 }
 
 // Read makes a tree of the scan. It reads symlinks and attributes, but no file's content.
@@ -125,12 +128,25 @@ func (r reader) file(dir string, e *entry) (*tree.Node, error) {
 	}
 	node := tree.NewFile(object.Header{Meta: meta, Size: e.identity.size}, func() (io.ReadCloser, error) {
 		fd, err := inode.Open(inode.WorkingDir, dir+"/"+e.name, unix.O_RDONLY|unix.O_NONBLOCK, 0)
+		if err == nil && r.RefusePointers && isPointer(fd, e.identity.size) {
+			fd.Close()
+			return nil, standin.ErrPointer
+		}
 		return sourceFile{fd, &e.identity}, err
 	})
 	r.mutex.Lock()
 	defer r.mutex.Unlock()
 	r.sources[node] = &e.identity
 	return node, nil
+}
+
+func isPointer(fd inode.FD, size int64) bool {
+	if !standin.MayBePointer(size) {
+		return false
+	}
+	content := make([]byte, size)
+	_, err := unix.Pread(int(fd), content, 0) // the import's own read reports an error
+	return err == nil && standin.IsPointer(content)
 }
 
 // sourceFile fails to close if the file is no longer the one that was scanned.

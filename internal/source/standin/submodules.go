@@ -1,0 +1,68 @@
+package standin
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
+
+	"reconcile/api/textfile"
+	"reconcile/internal/sys/rootpath"
+)
+
+// Submodules finds submodules that are not checked out. The zero value is ready, and reads each
+// .gitmodules once.
+type Submodules struct {
+	empty map[string][]string // by the folder whose .gitmodules, or one above, lists them
+}
+
+// Check fails if a path lies in an empty submodule, or is a folder that holds one.
+func (s *Submodules) Check(path string) error {
+	if abs, err := filepath.Abs(path); err == nil {
+		path = abs
+	}
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		path = resolved
+	}
+	for _, dir := range s.emptyAround(path) {
+		if rootpath.Under(dir, path) || rootpath.Under(path, dir) {
+			return fmt.Errorf("%s is a git submodule that is not checked out; run `git submodule update --init --recursive --checkout`, and for --git take away its `update = none`", dir)
+		}
+	}
+	return nil
+}
+
+func (s *Submodules) emptyAround(path string) []string {
+	if empty, known := s.empty[path]; known {
+		return empty
+	}
+	empty := emptyIn(path)
+	if parent := filepath.Dir(path); parent != path {
+		empty = slices.Concat(empty, s.emptyAround(parent))
+	}
+	if s.empty == nil {
+		s.empty = map[string][]string{}
+	}
+	s.empty[path] = empty
+	return empty
+}
+
+var pathSetting = regexp.MustCompile(`(?mi)^\s*path\s*=\s*(?:"(.*)"|([^#;\n]*[^#;\s]))`)
+
+// emptyIn returns the empty submodules of a checkout, nested ones included.
+func emptyIn(checkout string) (empty []string) {
+	text, _ := textfile.Read(filepath.Join(checkout, ".gitmodules")) // most folders have none
+	for _, match := range pathSetting.FindAllStringSubmatch(text, -1) {
+		dir := filepath.Join(checkout, match[1]+match[2])
+		if info, err := os.Lstat(dir); err != nil || !info.IsDir() || len(dir) <= len(checkout) {
+			continue
+		}
+		if entries, err := os.ReadDir(dir); err == nil && len(entries) == 0 {
+			empty = append(empty, dir)
+		} else {
+			empty = append(empty, emptyIn(dir)...)
+		}
+	}
+	return empty
+}
