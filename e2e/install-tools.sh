@@ -4,7 +4,7 @@
 # the benchmarks.
 set -eu
 
-packages="ostree git gnupg openssh-client dnf rpm createrepo-c busybox-static attr libcap2-bin xz-utils zstd bzip2
+packages="ostree git git-lfs gnupg openssh-client dnf rpm createrepo-c busybox-static attr libcap2-bin xz-utils zstd bzip2
 	e2fsprogs xfsprogs fdisk mtools grub-common qemu-utils util-linux strace
 	python3-pycurl python3-simplejson python3-bitarray python3-openssl python3-pyparsing"
 if [ "$(uname -m)" = x86_64 ]; then

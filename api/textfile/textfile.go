@@ -38,6 +38,9 @@ func ReadBytes(path string) ([]byte, error) {
 	if pathErr := new(fs.PathError); errors.As(err, &pathErr) {
 		err = pathErr.Err
 	}
+	if bytes.HasPrefix(data, []byte("version https://git-lfs.github.com/spec/")) {
+		err = errors.New("it is a Git LFS pointer, and not the file itself; install git-lfs, and run `git lfs pull` in the checkout")
+	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"reconcile/controller"
+	"reconcile/internal/job/validate"
 	"reconcile/reconcilers"
 )
 
@@ -121,8 +122,9 @@ func validateCommand() *cobra.Command {
 	command := &cobra.Command{
 		Use:   "validate PATH...",
 		Short: "Check manifests, without a sysroot or the network",
-		Long: `Check manifests, and the templates, keys, suites and packages that they name for
-the node. All errors are shown at once. No sysroot and no network is needed.`,
+		Long: `Check manifests, and the templates, keys, suites, packages and source folders that
+they name for the node. All errors are shown at once. No sysroot and no network is
+needed.`,
 		Example: "  reconcile validate nodes/ --node web-1",
 		Args:    needArgs("PATH..."),
 		RunE: func(command *cobra.Command, args []string) error {
@@ -134,7 +136,7 @@ the node. All errors are shown at once. No sysroot and no network is needed.`,
 			if err != nil {
 				return err
 			}
-			report := controller.Check(desired)
+			report := validate.Run(command.Context(), desired)
 			for _, result := range report.Resources {
 				for _, note := range result.Notes {
 					slog.Info(printable(fmt.Sprintf("%s: %s", result.ID(), note)))

@@ -9,6 +9,7 @@ import (
 
 	"reconcile/api/loader"
 	v1 "reconcile/api/v1"
+	"reconcile/internal/source/standin"
 )
 
 // Manifests says which manifests to read, and for whom.
@@ -23,6 +24,13 @@ type Manifests struct {
 // Declare loads the manifests and reads all that they name. An error means that they are invalid;
 // a fault in what one resource names fails only that resource, and is in the result.
 func (e Engine) Declare(ctx context.Context, m Manifests) (*Desired, error) {
+	var submodules standin.Submodules
+	// An empty folder in place of manifests would read as the order to remove what they declared.
+	for _, path := range m.Paths {
+		if err := submodules.Check(path); err != nil {
+			return nil, err
+		}
+	}
 	resources, others, err := loader.LoadFleet(m.Paths, m.Node)
 	if err != nil {
 		return nil, err
@@ -33,6 +41,11 @@ func (e Engine) Declare(ctx context.Context, m Manifests) (*Desired, error) {
 		return nil, err
 	}
 	e.declare(ctx, d)
+	for _, path := range slices.Concat(d.Inputs, d.Sources) {
+		if err := submodules.Check(path); err != nil {
+			return nil, err
+		}
+	}
 	checkDeployed(d)
 	// So far, every note is about the manifests.
 	if m.Strict && len(d.notes) > 0 {

@@ -1,6 +1,7 @@
 package deployment
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 	"reconcile/internal/pass"
 	"reconcile/internal/source/container"
 	"reconcile/internal/source/rootfs"
+	"reconcile/internal/source/standin"
 )
 
 func declare(_ context.Context, d *pass.Desired) {
@@ -69,7 +71,7 @@ func declareSource(d *pass.Desired, resource *v1.Deployment) {
 		image, err = container.ParseReference(source.Image, filepath.Dir(resource.At("").File))
 		field, path, d.Images[resource.Metadata.Name] = "image", image.Path(), image
 	}
-	if err != nil {
+	if err = cmp.Or(err, standin.CheckFile(path)); err != nil {
 		d.FailAt(resource, "spec.source."+field, err)
 	}
 	if path != "" {

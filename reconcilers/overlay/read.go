@@ -18,6 +18,7 @@ import (
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/pass"
+	"reconcile/internal/source/standin"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
 )
@@ -203,6 +204,9 @@ func (r *reader) readFile(source string, info inode.Info) (content files.Content
 	data := make([]byte, min(info.Size, maxTemplateSize))
 	if _, err := io.ReadFull(file, data); err != nil {
 		return content, false, fmt.Errorf("%s: %w", source, err)
+	}
+	if standin.IsPointer(data) {
+		return content, false, fmt.Errorf("%s: %w", source, standin.ErrPointer)
 	}
 	isBinary := template.IsBinary(data)
 	switch {

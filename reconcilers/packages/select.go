@@ -2,6 +2,7 @@
 package packages
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"fmt"
@@ -15,6 +16,7 @@ import (
 	"reconcile/internal/packages/rpm"
 	"reconcile/internal/pass"
 	"reconcile/internal/source/keys"
+	"reconcile/internal/source/standin"
 	"reconcile/internal/sys/glob"
 )
 
@@ -53,7 +55,7 @@ func declareFiles(d *pass.Desired, resource *v1.PersistedPackages, keyring keys.
 		}
 		for _, file := range paths {
 			if checked, err := rpm.Check(file, keyring); err != nil {
-				d.FailAt(resource, field, err)
+				d.FailAt(resource, field, cmp.Or(standin.CheckFile(file), err))
 			} else {
 				stateroot.Packages = append(stateroot.Packages, pass.DeclaredRPM{File: checked, By: resource.ID()})
 			}

@@ -3,25 +3,17 @@
 package gitsource
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"strings"
-	"time"
 
 	"reconcile/internal/ostree/object"
-	"reconcile/internal/source/download"
 	"reconcile/internal/source/keys"
 	"reconcile/internal/sys/filelock"
 	"reconcile/internal/sys/filetree"
-	"reconcile/internal/sys/subprocess"
 )
-
-var git = subprocess.Tool{Names: []string{"git"}, Package: "git"}
 
 // Source is a branch or tag of a repository. With neither, it is the repository's default branch.
 type Source struct {
@@ -38,6 +30,9 @@ type Clone struct {
 	source Source
 	dir    string
 	lock   *filelock.Lock
+	top    repository
+	// submodules are those of the revision that is checked out, nested ones included.
+	submodules []submodule
 }
 
 // Revision is the hash of a commit.
@@ -64,14 +59,19 @@ func (s Source) Open(ctx context.Context) (*Clone, error) {
 	if _, err := git.Find(); err != nil {
 		return nil, err
 	}
-	c := &Clone{source: s, dir: filepath.Join(s.StateDir, "git", object.Sum([]byte(s.URL+"\n"+s.ref())).Short())}
+	stateDir, err := filepath.Abs(s.StateDir)
+	if err != nil {
+		return nil, err
+	}
+	c := &Clone{source: s, dir: filepath.Join(stateDir, "git", object.Sum([]byte(s.URL+"\n"+s.ref())).Short())}
+	c.top = repository{clone: c, gitDir: filepath.Join(c.dir, "repository"), tree: c.Dir(), url: s.URL}
 	// git checks files out readable by all, and some of them may be secrets.
-	err := errors.Join(os.MkdirAll(s.StateDir, 0o755), os.MkdirAll(c.Dir(), 0o700))
+	err = errors.Join(os.MkdirAll(s.StateDir, 0o755), os.MkdirAll(c.Dir(), 0o700))
 	if err == nil {
 		c.lock, err = filelock.Acquire(ctx, filepath.Join(c.dir, "lock"), os.O_CREATE, 0o600, filelock.Exclusive)
 	}
 	if err == nil {
-		err = c.repair(ctx)
+		err = c.top.repair(ctx)
 	}
 	if err != nil {
 		c.Close()
@@ -87,96 +87,49 @@ func (c *Clone) Close() { c.lock.Release() }
 // a revision does not change, which lets an import skip them.
 func (c *Clone) Dir() string { return filepath.Join(c.dir, "tree") }
 
-func (c *Clone) gitDir() string { return filepath.Join(c.dir, "repository") }
-
-// repair clears up after a git that was killed, and starts afresh if a power cut has damaged the clone.
-func (c *Clone) repair(ctx context.Context) error {
-	for _, pattern := range []string{"*.lock", "refs/reconcile/*.lock", "objects/pack/tmp_*"} {
-		leftovers, _ := filepath.Glob(filepath.Join(c.gitDir(), pattern))
-		for _, path := range leftovers {
-			if err := os.Remove(path); err != nil {
-				return err
-			}
-		}
-	}
-	if filetree.Exists(c.gitDir()) {
-		if _, err := c.git(ctx, "rev-list", "--objects", "--all", "--quiet"); err == nil || ctx.Err() != nil {
-			return err
-		}
-	}
-	if err := filetree.Remove(c.gitDir()); err != nil {
-		return err
-	}
-	_, err := c.git(ctx, "init", "--quiet", "--template=")
-	return err
-}
-
-// limit bounds every run of git, so that a server that hangs cannot hold a node up for good.
-const limit = 10 * time.Minute
-
-func (c *Clone) git(ctx context.Context, args ...string) (string, error) {
-	program, err := git.Find()
-	if err != nil {
-		return "", err
-	}
-	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("it took more than %s", limit))
-	defer cancel()
-	settings := []string{
-		"core.autocrlf=false", "core.hooksPath=/dev/null", "core.fsync=committed", "gc.autoDetach=false", "gc.pruneExpire=1.day.ago", "core.logAllRefUpdates=false",
-		"http.lowSpeedLimit=1", "http.lowSpeedTime=60", "gpg.ssh.allowedSignersFile=" + cmp.Or(c.source.AllowedSigners, os.DevNull),
-	}
-	line := []string{"--git-dir", c.gitDir(), "--work-tree", c.Dir()}
-	for _, setting := range settings {
-		line = append(line, "-c", setting)
-	}
-	cmd := exec.Command(program, append(line, args...)...)
-	cmd.Env = append(os.Environ(), "GIT_TERMINAL_PROMPT=0", "LC_ALL=C", "GIT_INDEX_FILE="+filepath.Join(c.gitDir(), "index"))
-	if args[0] == "verify-commit" {
-		// Only the keys that were named count, not those that root happens to have.
-		cmd.Env = append(cmd.Env, "GNUPGHOME="+filepath.Join(c.dir, "gnupg"))
-	}
-	output, err := subprocess.RunAs(ctx, "git "+args[0], cmd)
-	if err != nil {
-		err = errors.New(strings.ReplaceAll(err.Error(), c.source.URL, download.Redact(c.source.URL)))
-	}
-	return strings.TrimSpace(output), err
-}
-
 // Fetch returns the revision that the source has now, wherever it has moved.
 func (c *Clone) Fetch(ctx context.Context) (Revision, error) {
-	if _, err := c.git(ctx, "fetch", "--quiet", "--no-tags", "--no-recurse-submodules", "--", c.source.URL, "+"+c.source.ref()+":"+fetchedRef); err != nil {
-		return "", fmt.Errorf("%s: %w", download.Redact(c.source.URL), err)
+	if err := c.top.fetch(ctx, "+"+c.source.ref()+":"+fetchedRef); err != nil {
+		return "", err
 	}
-	return c.resolve(ctx, fetchedRef)
-}
-
-func (c *Clone) resolve(ctx context.Context, ref string) (Revision, error) {
-	hash, err := c.git(ctx, "rev-parse", "--verify", "--quiet", ref+"^{commit}")
-	return Revision(hash), err
+	return c.top.resolve(ctx, fetchedRef)
 }
 
 // LastGood returns the revision that was last marked good, or "".
 func (c *Clone) LastGood(ctx context.Context) Revision {
-	revision, _ := c.resolve(ctx, goodRef) // it fails if there is none
+	revision, _ := c.top.resolve(ctx, goodRef) // it fails if there is none
 	return revision
 }
 
-// MarkGood remembers a revision to go on with when later ones are unreachable or invalid.
+// MarkGood remembers the revision that is checked out, to go on with when later ones are unreachable
+// or invalid.
 func (c *Clone) MarkGood(ctx context.Context, revision Revision) error {
-	_, err := c.git(ctx, "update-ref", goodRef, string(revision))
-	return err
+	_, err := c.top.git(ctx, "update-ref", goodRef, string(revision))
+	for _, s := range c.submodules {
+		if err == nil {
+			_, err = s.git(ctx, "update-ref", goodRef, string(s.commit))
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return c.dropSubmodules(func(repository) bool { return true })
 }
 
-// Checkout makes Dir hold exactly a revision, after checking its signature if one is required.
+// Checkout makes Dir hold exactly a revision, with its submodules and Git LFS files, after checking its
+// signature if one is required. The signature covers those too, since the revision names them by hash.
 func (c *Clone) Checkout(ctx context.Context, revision Revision) error {
 	if err := c.verify(ctx, revision); err != nil {
 		return err
 	}
-	if _, err := c.git(ctx, "read-tree", "-u", "--reset", string(revision)); err != nil {
-		return err
+	c.submodules = nil
+	if err := c.checkOut(ctx, c.top, revision, 0); err != nil {
+		return fmt.Errorf("revision %.12s cannot be checked out: %w", revision, err)
 	}
-	_, err := c.git(ctx, "clean", "--quiet", "-ffdx")
-	return err
+	return c.dropSubmodules(func(r repository) bool {
+		good, _ := r.resolve(ctx, goodRef) // it fails if there is none
+		return good == "" && ctx.Err() == nil
+	})
 }
 
 func (c *Clone) verify(ctx context.Context, revision Revision) error {
@@ -193,7 +146,7 @@ func (c *Clone) verify(ctx context.Context, revision Revision) error {
 			return err
 		}
 	}
-	if _, err := c.git(ctx, "verify-commit", string(revision)); err != nil {
+	if _, err := c.top.git(ctx, "verify-commit", string(revision)); err != nil {
 		return fmt.Errorf("commit %.12s is not signed by a trusted key: %w", revision, err)
 	}
 	return nil
