@@ -124,14 +124,17 @@ var (
 	skipped   = map[string][]string{}
 )
 
-// need skips a test unless it has each of: "root", a program, or "package:NAME" for an unpacked one.
-// Under CI=true it fails instead.
+// need skips a test unless it has each of: "root", a program, "package:NAME" for an unpacked one, or
+// "commit:HASH" in the repository's history. Under CI=true it fails instead.
 func need(t testing.TB, things ...string) {
 	t.Helper()
 	for _, thing := range things {
 		_, err := exec.LookPath(thing)
 		if name, isPackage := strings.CutPrefix(thing, "package:"); isPackage {
 			_, err = os.Stat(unpacked(name))
+		}
+		if hash, isCommit := strings.CutPrefix(thing, "commit:"); isCommit {
+			err = exec.Command("git", "-c", "safe.directory="+checkout, "-C", checkout, "cat-file", "-e", hash+"^{commit}").Run()
 		}
 		if thing == "root" && os.Geteuid() == 0 || thing != "root" && err == nil {
 			continue
