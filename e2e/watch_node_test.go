@@ -122,3 +122,19 @@ func TestWatchTellsOfAHold(t *testing.T) {
 		t.Errorf("reconcile_held is %v", held)
 	}
 }
+
+func TestWatchStaysInAChosenEntry(t *testing.T) {
+	m := newWatched(t)
+	booted := func(generation string) {
+		m.run("env", "BOOTED="+generation, filepath.Join(checkout, "e2e/testdata/booted.sh"), "reconcile", "apply", "m")
+	}
+	m.apply()
+	m.tree("os", "2")
+	booted(m.generation(0))
+	booted(m.generation(0))
+	w := m.watchBooted(t, m.generation(1), "m", "--reboot", "--interval", "100ms")
+	w.goesOn()
+	if told := strings.Count(m.read("watch.log"), "not rebooting"); told != 1 || m.reboots() != 0 {
+		t.Errorf("it gave the reason %d times, and asked for %d reboots", told, m.reboots())
+	}
+}

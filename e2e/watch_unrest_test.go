@@ -106,3 +106,20 @@ func TestWatchNamesWhatItWaitsFor(t *testing.T) {
 	m.write("m/config.yaml", greeting("second"))
 	w.reaches(m.generation(0)+"/etc/greeting", "second")
 }
+
+func TestWatchWithDriftThatCannotBeRepaired(t *testing.T) {
+	t.Parallel()
+	m := ownDisk(t)
+	m.tree("os", "1")
+	m.write("m/config.yaml", greeting("first"))
+	m.apply()
+	path := m.generation(0) + "/etc/greeting"
+	m.sh(`echo drift >"$1"; chattr +i "$1"`, path)
+	w := m.watch(t, "m")
+	w.logs("the pass failed.*greeting")
+	if passes := w.idle(); passes > 10 {
+		t.Errorf("it came to rest after %d passes", passes)
+	}
+	m.run("chattr", "-i", path)
+	w.reaches(path, "first")
+}
