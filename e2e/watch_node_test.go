@@ -14,7 +14,8 @@ import (
 func (m *machine) watchBooted(t *testing.T, generation string, args ...string) *watcher {
 	m.env = append(m.env, "BOOTED="+generation)
 	m.write("systemctl.log", "")
-	const script = `echo '[ ! -e /run/work/systemctl.sh ] || . /run/work/systemctl.sh' >>/run/bin/systemctl; exec reconcile watch "$@"`
+	// The shell stays, since it dies with the test. The watcher starts itself again, and would not.
+	const script = `echo '[ ! -e /run/work/systemctl.sh ] || . /run/work/systemctl.sh' >>/run/bin/systemctl; reconcile watch "$@"; exit`
 	return m.startWatcher(t, append([]string{filepath.Join(checkout, "e2e/testdata/booted.sh"), "sh", "-c", script, "sh"}, args...))
 }
 
