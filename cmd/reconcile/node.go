@@ -3,10 +3,12 @@ package main
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/spf13/cobra"
 
 	"reconcile/controller"
+	"reconcile/reconcilers"
 )
 
 // sysrootCommand completes a command that changes a sysroot without reading manifests.
@@ -35,13 +37,21 @@ func rollbackCommand() *cobra.Command {
 again until its inputs change, or you run 'reconcile apply --retry'.`,
 	}, func(ctx context.Context, root string, output *outputFlag) error {
 		report, err := controller.RollBack(ctx, root)
-		if err = output.printOutcome(report, err, true); err == nil && reboot && report.RebootRequired {
-			return controller.Reboot(ctx)
+		err = output.printOutcome(report, err, true)
+		// A file that could not be put back must not keep the machine on the bad generation.
+		if reboot && report != nil && report.RebootRequired && hasSwitched(report) {
+			return errors.Join(err, controller.Reboot(ctx))
 		}
 		return err
 	})
 	command.Flags().BoolVar(&reboot, "reboot", false, "reboot into it")
 	return command
+}
+
+func hasSwitched(report *controller.Report) bool {
+	return slices.ContainsFunc(report.Resources, func(r reconcilers.Result) bool {
+		return slices.ContainsFunc(r.Actions, func(a reconcilers.Action) bool { return a.Verb == reconcilers.Promote })
+	})
 }
 
 func healthCommand() *cobra.Command {

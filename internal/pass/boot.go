@@ -18,7 +18,7 @@ import (
 )
 
 // uptime goes by the file that the initramfs makes in /run, once in each boot.
-func uptime(s *sysroot.Sysroot) policy.Uptime {
+func uptime(s *sysroot.Sysroot, store records.Store) policy.Uptime {
 	var started, switched unix.Statx_t
 	// What cannot be read stays zero, which errs on the side of not rebooting.
 	_ = unix.Statx(unix.AT_FDCWD, "/run/ostree-booted", 0, unix.STATX_INO|unix.STATX_BTIME|unix.STATX_MTIME, &started)
@@ -30,6 +30,7 @@ func uptime(s *sysroot.Sysroot) policy.Uptime {
 	at := func(t unix.StatxTimestamp) time.Time { return time.Unix(t.Sec, int64(t.Nsec)) }
 	return policy.Uptime{
 		Stamp:       object.Sum(fmt.Appendln(kernel, s.Booted.ID(), started.Ino, started.Btime)).Short(),
+		Known:       store.Generation(s.Booted.ID()).Exists(),
 		MenuIsNewer: at(switched.Mtime).After(at(cmp.Or(started.Btime, started.Mtime))),
 	}
 }
@@ -40,7 +41,7 @@ func ObserveBoot(s *sysroot.Sysroot, store records.Store) policy.Boot {
 		return policy.Boot{}
 	}
 	known, _ := store.Boot().Load() // a damaged one is replaced
-	return known.Observe(uptime(s), Name(s.Booted), Name(s.Default()))
+	return known.Observe(uptime(s, store), Name(s.Booted), Name(s.Default()))
 }
 
 // saveBoot writes only what is news.

@@ -34,7 +34,11 @@ func OwnedArgs(p *Pass, d *sysroot.Deployment) kernel.Args {
 func StartRecords(p *Pass, d, from *sysroot.Deployment, record records.Generation) error {
 	store, inherited := p.Records, p.EtcLedger(from)
 	if own := store.EtcLedger(d.ID()); inherited != own {
-		if err := errors.Join(filetree.Remove(store.GenerationDir(d.ID())), os.MkdirAll(store.GenerationDir(d.ID()), 0o700)); err != nil {
+		stale := store.GenerationDir(d.ID()) // an earlier generation may have had the same name
+		if d == from {
+			stale = own
+		}
+		if err := errors.Join(filetree.Remove(stale), os.MkdirAll(store.GenerationDir(d.ID()), 0o700)); err != nil {
 			return err
 		}
 		if filetree.Exists(inherited) {

@@ -27,7 +27,7 @@ func (p *Pass) SwitchTo(ctx context.Context, list []*sysroot.Deployment) error {
 			return fmt.Errorf("the boot menu was switched, but may not be on disk; the next pass finishes it: %w", err)
 		}
 		if s := p.Sysroot; s.Booted != nil {
-			p.saveBoot(ctx, p.boot.Switch(uptime(s), Name(s.Booted), Name(s.Default())))
+			p.saveBoot(ctx, p.boot.Switch(uptime(s, p.Records), Name(s.Booted), Name(s.Default())))
 		}
 	}
 	return err

@@ -15,8 +15,10 @@ type Survey struct {
 // SurveyOf observes the pass's sysroot as it is now.
 func SurveyOf(p *Pass) Survey {
 	s := Survey{deployments: map[policy.ID]*sysroot.Deployment{}}
-	s.Menu = s.describeAll(p, p.Sysroot.Deployments)
+	rejections, _ := p.Records.Rejections().Load() // whatever needs a damaged one reports it
+	s.Menu = s.describeAll(p, p.Sysroot.Deployments).WithVerdicts(rejections)
 	s.Booted, s.Chosen = Name(p.Sysroot.Booted), p.boot.Chosen
+	s.MenuIsNewer = s.Chosen && uptime(p.Sysroot, p.Records).MenuIsNewer
 	return s
 }
 
@@ -50,6 +52,9 @@ func (s Survey) describeAll(p *Pass, list []*sysroot.Deployment) (menu policy.Me
 }
 
 func (s Survey) describe(p *Pass, d *sysroot.Deployment) policy.Generation {
+	if known := s.Menu.Get(Name(d)); known.ID != "" {
+		return known
+	}
 	g := policy.Generation{
 		ID: Name(d), Stateroot: d.Stateroot, Deployment: OriginOf(d).Deployment, Refspec: d.Origin.Get("origin", "refspec"),
 		Pinned: d.Pinned(), Irreproducible: Irreproducible(d),

@@ -14,6 +14,8 @@ type Uptime struct {
 	// MenuIsNewer says that the boot menu was written after the machine started. It rests on the
 	// clock, so it counts only for a default that no pass has seen.
 	MenuIsNewer bool
+	// Known says that a pass has seen the running generation before.
+	Known bool
 }
 
 // Observe returns the record for a machine as it is now. An entry was chosen if the machine started it
@@ -25,7 +27,8 @@ func (b Boot) Observe(now Uptime, booted, def ID) Boot {
 	case b.Stamp == now.Stamp:
 		return Boot{def, now.Stamp, b.Chosen}
 	}
-	return Boot{def, now.Stamp, b.Default == def || !now.MenuIsNewer}
+	passedOver := b.Default == def || now.Known && b.Default != "" && b.Default != booted
+	return Boot{def, now.Stamp, passedOver || !now.MenuIsNewer}
 }
 
 // Switch returns the record for a machine whose default a pass has changed. b must have been observed

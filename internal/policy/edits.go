@@ -39,7 +39,7 @@ func (m Machine) CarryTo(id ID) Carry {
 		return Everything
 	case g.CarriedFrom == truth.ID:
 		return SinceCarried
-	case m.Chosen:
+	case m.Chosen && (g.Recorded || !m.MenuIsNewer):
 		return SinceLeft
 	case g.Recorded && truth.Health == Unhealthy:
 		return Nothing // a rollback that left no record of the edits at that time
@@ -54,7 +54,7 @@ type History struct {
 	Received Edits `json:"received,omitempty"`
 	// Merged are the received account files once its tree's new accounts were added.
 	Merged Edits `json:"merged,omitempty"`
-	// Left are its edits when another generation last got them. It is nil if none has since it received.
+	// Left are its edits when it last got those of another generation, or another last got its own.
 	Left Edits `json:"left,omitzero"`
 }
 
@@ -93,7 +93,8 @@ func (c Carry) Transfer(truth, into Etc, carried Edits) Transfer {
 	case SinceLeft:
 		before = truth.whenLeft()
 	}
-	t := Transfer{History: History{From: truth.ID, Received: Edits{}, Merged: Edits{}}}
+	t := Transfer{History: History{From: truth.ID, Received: Edits{}, Merged: Edits{}, Left: Edits{}}}
+	maps.Copy(t.History.Left, into.Edits)
 	if into.From == truth.ID {
 		maps.Copy(t.History.Received, into.Received)
 		maps.Copy(t.History.Merged, into.Merged)
@@ -104,13 +105,14 @@ func (c Carry) Transfer(truth, into Etc, carried Edits) Transfer {
 			t.History.Received[path] = edit
 		case before[path] != edit:
 			t.Copy = append(t.Copy, path)
-			t.History.Received[path] = edit
+			t.History.Received[path], t.History.Left[path] = edit, edit
 		}
 	}
 	for _, path := range slices.Sorted(maps.Keys(before)) {
 		if truth.Edits[path].IsZero() && !into.Edits[path].IsZero() {
 			t.Revert = append(t.Revert, path)
 			delete(t.History.Received, path)
+			delete(t.History.Left, path)
 		}
 	}
 	for _, path := range slices.Sorted(maps.Keys(into.Edits)) {

@@ -88,6 +88,8 @@ type Machine struct {
 	Booted ID
 	// Chosen says that a person picked Booted at the boot menu. See Boot.
 	Chosen bool
+	// MenuIsNewer is that of the Uptime.
+	MenuIsNewer bool
 }
 
 // Truth returns the generation whose /etc counts in a stateroot: the running one, or else the one

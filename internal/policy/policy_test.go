@@ -96,6 +96,17 @@ func TestRollBack(t *testing.T) {
 	}
 }
 
+func TestARollbackThatWasCutShortStillCounts(t *testing.T) {
+	m, rejections := machine("a b"), []Rejection{{Generation: "b"}}
+	m.Menu = m.Menu.WithVerdicts(rejections)
+	if next, possible := m.RollBack("a"); possible {
+		t.Errorf("a second rollback gave %v", next.IDs())
+	}
+	if got := machine("b a").Menu.WithVerdicts(rejections)[0].Health; got != "" {
+		t.Errorf("before the switch, the default is %s", got)
+	}
+}
+
 func TestCarryTo(t *testing.T) {
 	for menu, want := range map[string]Carry{
 		"t a": Nothing, "t:booted a": Nothing, "x:in=lab:booted t a": Nothing, "t a:booted:unhealthy": Nothing,
@@ -173,7 +184,7 @@ func TestRule(t *testing.T) {
 }
 
 func TestChosenEntry(t *testing.T) {
-	first, second := Uptime{"first", true}, Uptime{"second", true}
+	first, second := Uptime{"first", true, true}, Uptime{"second", true, true}
 	waiting := Boot{}.Observe(first, "a", "a").Switch(first, "a", "b")
 	chosen := waiting.Observe(second, "a", "b")
 	for name, c := range map[string]struct {
@@ -183,6 +194,7 @@ func TestChosenEntry(t *testing.T) {
 		"the default waits":                    {waiting.Observe(first, "a", "b"), false},
 		"another tool made a default":          {Boot{Default: "a"}.Observe(first, "a", "x"), false},
 		"the machine started the older entry":  {chosen, true},
+		"another tool has deployed since":      {waiting.Observe(second, "a", "x"), true},
 		"a default that no pass has seen":      {Boot{}.Observe(Uptime{Stamp: "first"}, "a", "x"), true},
 		"a newer generation arrives meanwhile": {chosen.Switch(second, "a", "c").Observe(second, "a", "c"), true},
 		"it was made the default in between":   {chosen.Switch(second, "a", "a").Switch(second, "a", "c"), false},

@@ -45,6 +45,19 @@ func (m Machine) RollBack(bad ID) (Menu, bool) {
 	return m.Menu.Promote(m.Menu.Get(good)), true
 }
 
+// WithVerdicts returns the menu with every generation unhealthy that a rollback has left, also if that
+// was cut short before it could say so.
+func (m Menu) WithVerdicts(rejections []Rejection) Menu {
+	judged := slices.Clone(m)
+	for i, g := range judged {
+		names := func(r Rejection) bool { return r.Generation == string(g.ID) && r.Result == g.Result }
+		if i > 0 && slices.ContainsFunc(rejections, names) {
+			judged[i].Health = Unhealthy
+		}
+	}
+	return judged
+}
+
 // Postpone returns the menu with the running generation in the place of a default that cannot take
 // its /etc. Nothing is rejected. It is false if the running one is no better.
 func (m Machine) Postpone() (Menu, bool) {
@@ -106,22 +119,31 @@ type Ruling int
 const (
 	// Holds keeps what is declared from being applied.
 	Holds Ruling = iota
-	// Idle has nothing to keep from the Line, whose head has that very content already.
+	// Idle has nothing to keep from the Line, whose generation has that very content already.
 	Idle
 	// Ends the rejection: a later generation has the same system, and has proved good.
 	Ends
 )
 
-// Rule rules on a rejection that covers what is declared for a Line.
-func (m Machine) Rule(r Rejection, c Content, head Generation) Ruling {
+// InUse returns the generation by which a Line's rejections are ruled on: the one whose place the
+// Line would take. What Deployment that belongs to plays no part.
+func (m Machine) InUse(line Line, head ID) Generation {
+	if line.IsDefault {
+		return m.Menu.Get(m.Menu.Front(line.Stateroot))
+	}
+	return m.Menu.Get(head)
+}
+
+// Rule rules on a rejection that covers what is declared for a Line, given the generation InUse.
+func (m Machine) Rule(r Rejection, c Content, inUse Generation) Ruling {
 	// On a sysroot that is not running, nothing more can be known of a generation without checks.
-	provedGood := head.Health == Healthy || head.Health == "" && head.ID == m.Truth(head.Stateroot)
+	provedGood := inUse.Health == Healthy || inUse.Health == "" && inUse.ID == m.Truth(inUse.Stateroot)
 	switch {
-	case head.ID == "" || head.Health == Unhealthy || head.System != c.System:
+	case inUse.ID == "" || inUse.Health == Unhealthy || inUse.System != c.System:
 		return Holds
-	case provedGood && !slices.Contains(r.Others, head.ID):
+	case provedGood && !slices.Contains(r.Others, inUse.ID):
 		return Ends
-	case head.Result == c.Result && string(head.ID) != r.Generation:
+	case inUse.Result == c.Result && string(inUse.ID) != r.Generation:
 		return Idle
 	}
 	return Holds

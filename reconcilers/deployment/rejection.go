@@ -19,17 +19,17 @@ func (w work) checkRejections(ctx context.Context) error {
 		return err
 	}
 	survey := pass.SurveyOf(w.pass)
-	head := survey.Menu.Get(pass.Name(w.Head()))
+	inUse := survey.InUse(policy.Line{Stateroot: w.Spec.Stateroot, IsDefault: w.pass.IsDefault(w.Line)}, pass.Name(w.Head()))
 	var kept []policy.Rejection
 	reason := "--retry"
 	for _, r := range all {
 		isOwn := path.Dir(r.Generation) == w.Spec.Stateroot && cmp.Or(r.Deployment, w.Metadata.Name) == w.Metadata.Name
-		covers, ruling := r.Covers(w.Content), survey.Rule(r, w.Content, head)
+		covers, ruling := r.Covers(w.Content), survey.Rule(r, w.Content, inUse)
 		switch {
 		case w.pass.Retry && (covers || isOwn):
 			continue
 		case covers && ruling == policy.Ends:
-			reason = "generation " + w.Head().String() + " has the same system, and has proved good"
+			reason = "generation " + survey.Deployment(inUse.ID).String() + " has the same system, and has proved good"
 			continue
 		case covers && ruling == policy.Holds:
 			w.Rejected = r.Explain()

@@ -13,6 +13,7 @@ import (
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/etcmerge"
+	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
@@ -53,7 +54,13 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 			delete(c.offered, change.Path)
 		}
 	}
-	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(c.into.edits), c.before)
+	// That the truth has a declared file in the place of an edit does not mean that it was taken back.
+	own := maps.Clone(c.into.edits)
+	maps.DeleteFunc(own, func(name string, _ object.Checksum) bool {
+		record, _ := c.truth.ledger.Lookup(name)
+		return record.Replaced
+	})
+	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(own), c.before)
 	if c.how == policy.SinceCarried && len(c.Copy)+len(c.Revert) == 0 {
 		return nil, nil
 	}
@@ -137,14 +144,16 @@ func (c *carry) run(p *pass.Pass) error {
 	// What was missed by root's own doing is tried again, and keeps failing until it is put right.
 	forget(c.History.Received, missed)
 	forget(c.offered, slices.DeleteFunc(slices.Clone(missed), func(c *etcmerge.Conflict) bool { return c.Excused }))
+	forget(c.History.Left, missed)
 	maps.Copy(c.History.Merged, merged)
+	maps.Copy(c.History.Left, merged)
 	err = pass.UpdateRecord(p, into, func(g *records.Generation) {
 		g.Carried = &records.Carried{From: c.truth.ID(), Changes: c.offered}
 	})
 	if err != nil {
 		return err
 	}
-	return errors.Join(p.Records.History(into.ID()).Save(c.History), c.truth.noteLeft(p), unexcused(missed))
+	return errors.Join(p.Records.History(into.ID()).Save(c.History), unexcused(missed))
 }
 
 // KeepInStep carries edits to the first generation of each stateroot of a menu that is, or is about
@@ -152,6 +161,7 @@ func (c *carry) run(p *pass.Pass) error {
 func KeepInStep(ctx context.Context, p *pass.Pass, survey pass.Survey, next policy.Menu, done []policy.ID) (failure error) {
 	// Once a generation has run, its /etc is its own.
 	if booted := survey.Menu.Get(survey.Booted); booted.CarriedFrom != "" {
+		noteLeft(ctx, p, p.Sysroot.Booted)
 		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error {
 			return pass.UpdateRecord(p, p.Sysroot.Booted, func(g *records.Generation) { g.Carried = nil })
 		}})
@@ -159,15 +169,20 @@ func KeepInStep(ctx context.Context, p *pass.Pass, survey pass.Survey, next poli
 	p.Carrying = max(p.Carrying, pass.InStep)
 	for _, g := range survey.Menu {
 		isOurs := func(other policy.Generation) bool { return other.Stateroot == g.Stateroot && other.Recorded }
-		if g.ID != next.Front(g.Stateroot) || slices.Contains(done, g.ID) || !slices.ContainsFunc(survey.Menu, isOurs) {
+		if next.Get(g.ID).ID == "" || slices.Contains(done, g.ID) || !slices.ContainsFunc(survey.Menu, isOurs) {
 			continue
 		}
 		d := survey.Deployment(g.ID)
+		if g.ID != next.Front(g.Stateroot) {
+			startHistory(ctx, p, d)
+			continue
+		}
 		if err := Carry(ctx, p, d); err != nil {
 			p.Fail(pass.ResourceOf(d), err)
 			p.Carrying, failure = pass.OutOfStep, errors.Join(failure, err)
 		}
 	}
+	NoteLeft(ctx, p)
 	return failure
 }
 
@@ -182,20 +197,4 @@ func CarryLateEdits(ctx context.Context, p *pass.Pass) {
 			return p.SwitchTo(ctx, survey.Deployments(menu.IDs()))
 		}})
 	}
-}
-
-// NoteRollback lets the generation that a rollback returns to keep its own /etc: only what is edited
-// from now on is carried to it. Only a task's Run may call it.
-func NoteRollback(p *pass.Pass, to *sysroot.Deployment) error {
-	booted := p.Sysroot.Booted
-	if booted == nil || booted == to || booted.Stateroot != to.Stateroot {
-		return nil
-	}
-	running, err := read(p, booted)
-	if err != nil {
-		return err
-	}
-	return errors.Join(running.noteLeft(p), pass.UpdateRecord(p, to, func(g *records.Generation) {
-		g.Carried = &records.Carried{From: booted.ID(), Changes: running.edits}
-	}))
 }

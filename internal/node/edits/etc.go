@@ -12,7 +12,6 @@ import (
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/files"
 	"reconcile/internal/config/selinux"
-	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/sysroot"
@@ -75,15 +74,6 @@ func (e *etc) kept() (policy.Edits, error) {
 		}
 	}
 	return all, nil
-}
-
-// noteLeft records that another generation has the edits as they are now.
-func (e *etc) noteLeft(p *pass.Pass) error {
-	e.history.Left = e.edits
-	if err := pass.UpdateRecord(p, e.Deployment, func(*records.Generation) {}); err != nil {
-		return err
-	}
-	return p.Records.History(e.ID()).Save(e.history)
 }
 
 // merge does changes of from again in another generation, adds the accounts that its tree has and

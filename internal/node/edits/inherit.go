@@ -2,6 +2,7 @@ package edits
 
 import (
 	"errors"
+	"maps"
 	"slices"
 
 	"reconcile/internal/config/files"
@@ -65,12 +66,12 @@ func (i *Inheritance) Give(p *pass.Pass, d *sysroot.Deployment, record records.G
 		return err
 	}
 	forget(received, missed)
-	if from.Deployment == p.Sysroot.Booted {
-		record.Carried = &records.Carried{From: from.ID(), Changes: from.edits}
-	}
+	record.Carried = &records.Carried{From: from.ID(), Changes: from.edits}
 	if err := pass.StartRecords(p, d, from.Deployment, record); err != nil {
 		return err
 	}
-	history := policy.History{From: pass.Name(from.Deployment), Received: received, Merged: merged}
-	return errors.Join(p.Records.History(d.ID()).Save(history), from.noteLeft(p))
+	history := policy.History{From: pass.Name(from.Deployment), Received: received, Merged: merged, Left: maps.Clone(from.edits)}
+	forget(history.Left, missed)
+	maps.Copy(history.Left, merged)
+	return p.Records.History(d.ID()).Save(history)
 }

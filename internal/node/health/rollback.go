@@ -49,6 +49,7 @@ func Reject(ctx context.Context, p *pass.Pass, bad *sysroot.Deployment, reason s
 		return Conclude(p, bad, policy.Unhealthy)
 	}})
 	if err == nil && wasDefault {
+		edits.NoteLeft(ctx, p)
 		upkeep.Keep(ctx, p, list[0], true)
 	}
 	return err
@@ -76,7 +77,7 @@ func remember(p *pass.Pass, rejection policy.Rejection) error {
 // switchBack lets nothing but the switch itself stand in the way of a rollback.
 func switchBack(ctx context.Context, p *pass.Pass, list []*sysroot.Deployment, rejection policy.Rejection) error {
 	good := list[0]
-	if err := edits.NoteRollback(p, good); err != nil {
+	if err := edits.NoteRollback(ctx, p, good); err != nil {
 		p.Note(pass.ResourceOf(good), "what is edited in /etc from now on is not carried to it: "+err.Error())
 	}
 	if err := p.SwitchTo(ctx, list); err != nil {

@@ -18,7 +18,7 @@ type Generation struct {
 	AdoptedArgs []string `json:"adoptedArgs,omitempty"`
 	Health      Health   `json:"health,omitempty"`
 	Checks      []Check  `json:"checks,omitempty"`
-	// Carried is set while its /etc is kept in step with that of the running generation.
+	// Carried is set while its /etc is kept in step with that of another, until it first runs.
 	Carried *Carried `json:"carried,omitempty"`
 }
 

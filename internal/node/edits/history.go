@@ -1,0 +1,68 @@
+package edits
+
+import (
+	"context"
+	"maps"
+	"slices"
+
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/pass"
+	"reconcile/internal/policy"
+)
+
+// startHistory notes the edits of a generation that another tool made, or an older reconcile. Should it
+// be chosen at the boot menu, they would otherwise all pass for new ones.
+func startHistory(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) {
+	if !p.Apply || d == p.Sysroot.Booted || p.Records.History(d.ID()).Exists() {
+		return
+	}
+	if e, err := read(p, d); err == nil { // whatever needs its /etc reports that it cannot be read
+		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error { return p.Records.History(d.ID()).Save(policy.History{Left: e.edits}) }})
+	}
+}
+
+// NoteLeft records, of each generation whose edits the first of its stateroot has got, what they were.
+// It follows a switch: edits that went to a generation which never became the first are still news.
+func NoteLeft(ctx context.Context, p *pass.Pass) {
+	seen := map[string]bool{}
+	for _, d := range p.Sysroot.Deployments {
+		if !seen[d.Stateroot] && p.Apply {
+			noteLeft(ctx, p, d)
+		}
+		seen[d.Stateroot] = true
+	}
+}
+
+func noteLeft(ctx context.Context, p *pass.Pass, successor *sysroot.Deployment) {
+	record, _ := p.Records.Generation(successor.ID()).Load() // whatever changes a damaged one reports it
+	carried := record.Carried
+	if carried == nil || !slices.ContainsFunc(p.Sysroot.Deployments, func(d *sysroot.Deployment) bool { return d.ID() == carried.From }) {
+		return
+	}
+	file := p.Records.History(carried.From)
+	if history, _ := file.Load(); history.Left == nil || !maps.Equal(history.Left, carried.Changes) {
+		history.Left = policy.Edits{}
+		maps.Copy(history.Left, carried.Changes)
+		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error { return file.Save(history) }})
+	}
+}
+
+// NoteRollback lets the generation that a rollback returns to keep its own /etc: only what is edited
+// from now on is carried to it. Only a task's Run may call it.
+func NoteRollback(ctx context.Context, p *pass.Pass, to *sysroot.Deployment) error {
+	booted := p.Sysroot.Booted
+	if left := p.Sysroot.Default(); left != booted {
+		startHistory(ctx, p, left)
+	}
+	if booted == nil || booted == to || booted.Stateroot != to.Stateroot {
+		return nil
+	}
+	running, err := read(p, booted)
+	if err != nil {
+		return err
+	}
+	return pass.UpdateRecord(p, to, func(g *records.Generation) {
+		g.Carried = &records.Carried{From: booted.ID(), Changes: running.edits}
+	})
+}
