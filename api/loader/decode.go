@@ -113,6 +113,10 @@ func (d *decoder) decodeNull(node *yaml.Node, field string, into reflect.Value) 
 		into.Set(reflect.MakeSlice(into.Type(), 0, 0))
 	case reflect.Map:
 		into.Set(reflect.MakeMap(into.Type()))
+	case reflect.Bool:
+		if field == "spec.verifySummary" {
+			d.fail(node, field, "%s has no value; say true or false", field)
+		}
 	case reflect.String:
 		d.fail(node, field, `%s has no value; give it one, or write "" for the empty one`, field)
 	}

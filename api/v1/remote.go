@@ -25,6 +25,8 @@ type RemoteSpec struct {
 	Ed25519Keys []Path `json:"ed25519Keys,omitempty" validate:"dive,required"`
 	// `none` is the only way to pull unsigned commits.
 	Verify Verify `json:"verify,omitempty" validate:"omitempty,verify"`
+	// Whether the remote's summary needs the signatures too. With `verify: none`, it alone needs them.
+	VerifySummary bool `json:"verifySummary,omitempty"`
 	// The proxy to go through. Default: that of `https_proxy` or `http_proxy`.
 	Proxy string `json:"proxy,omitempty" validate:"omitempty,proxy"`
 	// A PEM file with the certificate authorities to trust in place of the system's.
@@ -49,7 +51,13 @@ func (s RemoteSpec) RetryLimit() int { return valueOr(s.Retries, 4) }
 func (*Remote) KindName() Kind { return KindRemote }
 
 func (r *Remote) check(p *Problems) {
-	p.keysOrNone(len(r.Spec.GPGKeys)+len(r.Spec.Ed25519Keys) > 0, r.Spec.Verify, "gpgKeys or ed25519Keys", "commits")
+	hasKeys := len(r.Spec.GPGKeys)+len(r.Spec.Ed25519Keys) > 0
+	switch {
+	case !r.Spec.VerifySummary:
+		p.keysOrNone(hasKeys, r.Spec.Verify, "gpgKeys or ed25519Keys", "commits")
+	case !hasKeys:
+		p.add("spec.verifySummary", "no key is given to check the summary with; add gpgKeys or ed25519Keys")
+	}
 	p.notEmptied(&r.Header, "spec.caFile", r.Spec.CAFile == "", "trust the system's authorities")
 	p.notEmptied(&r.Header, "spec.gpgKeys", len(r.Spec.GPGKeys) == 0 && len(r.Spec.Ed25519Keys) > 0, "need no GPG signature")
 	p.notEmptied(&r.Header, "spec.ed25519Keys", len(r.Spec.Ed25519Keys) == 0 && len(r.Spec.GPGKeys) > 0, "need no ed25519 signature")

@@ -19,9 +19,11 @@ func exportCommand() *cobra.Command {
 		Use:   "export",
 		Short: "Write manifests that describe a machine as it is",
 		Long: `Write manifests that describe a machine as it is: stateroots, remotes, deployments,
-kernel arguments, and what reconcile has layered or declared. Planning them shows
-no change. Keys, and files that are private or binary, are named where they are on
-the machine; with --dir they are copied beside the manifests.`,
+kernel arguments, and all that reconcile has layered or declared. Planning them
+shows no change. A remote is described with all of its checks, or refused.
+
+Keys, and files that are private or binary, are named where they are on the machine;
+with --dir they are copied beside the manifests.`,
 		Example: "  reconcile export > machine.yaml\n  reconcile export --etc --dir fleet/web-1",
 		Args:    cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) (err error) {

@@ -33,10 +33,11 @@ type Desired struct {
 	// Inputs lists the files and folders that were read beside the manifests.
 	Inputs []string
 
-	others    []v1.Resource // those that are only for other nodes
-	ids       map[v1.ID]bool
-	folders   []string // the real paths of the manifests' folders
-	variables Variables
+	others      []v1.Resource // those that are only for other nodes
+	ids         map[v1.ID]bool
+	folders     []string // the real paths of the manifests' folders
+	variables   Variables
+	packageKeys map[string][]byte // by PersistedPackages
 }
 
 // Stateroot is all that is declared for the generations of one stateroot.
@@ -62,7 +63,7 @@ func NewDesired(resources []v1.Resource, node v1.Node, overrides map[string]stri
 		ids[r.Head().ID()] = true
 	}
 	return &Desired{
-		Resources: resources, Node: node, Overrides: overrides, ids: ids,
+		Resources: resources, Node: node, Overrides: overrides, ids: ids, packageKeys: map[string][]byte{},
 		Stateroots: map[string]*Stateroot{}, Remotes: map[string]pull.Remote{}, Suites: map[string]*suite.Suite{},
 		Images: map[string]container.Reference{},
 	}

@@ -18,7 +18,10 @@ type Engine []Reconciler
 
 // Converge makes one pass over the sysroot at root.
 func (e Engine) Converge(ctx context.Context, desired *Desired, root string, options Options) (*Report, error) {
-	return Run(ctx, desired, root, options, func(p *Pass) { e.RunStages(ctx, p, Settle) })
+	return Run(ctx, desired, root, options, func(p *Pass) {
+		e.RunStages(ctx, p, Settle)
+		rememberSettings(ctx, p)
+	})
 }
 
 // RunStages takes a pass as far as a stage.

@@ -37,6 +37,7 @@ func declare(_ context.Context, d *pass.Desired) {
 		}
 		if !d.Failed(resource.ID()) {
 			declareFiles(d, resource, keyring)
+			pass.SetPackageKeys(d, resource.Metadata.Name, keyring.Packets)
 		}
 		d.NoteIncomplete(resource.Spec.Stateroot, resource.ID())
 	}

@@ -26,7 +26,8 @@ var Reconciler = pass.Reconciler{Declare: declare, Steps: map[pass.Stage]pass.St
 func declare(_ context.Context, d *pass.Desired) {
 	for _, resource := range v1.OfKind[*v1.Remote](d.Resources) {
 		spec := resource.Spec
-		r := pull.Remote{URL: spec.URL, ContentURL: spec.ContentURL}
+		r := pull.Remote{URL: spec.URL, ContentURL: spec.ContentURL, SignedSummary: spec.VerifySummary}
+		r.UnsignedCommits = spec.VerifySummary && spec.Verify == v1.VerifyNone
 		r.Options = download.Options{Proxy: spec.Proxy, StallLimit: spec.StallLimit(), Retries: spec.RetryLimit()}
 		check := func(field string, err error) {
 			if err != nil {

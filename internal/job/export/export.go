@@ -5,10 +5,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"log/slog"
-	"maps"
 	"os"
-	"path"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -16,13 +13,11 @@ import (
 	"sigs.k8s.io/yaml"
 
 	v1 "reconcile/api/v1"
+	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/object"
-	"reconcile/internal/ostree/remotes"
 	"reconcile/internal/ostree/repo"
 	"reconcile/internal/ostree/sysroot"
-	"reconcile/internal/packages/rpm"
 	"reconcile/internal/pass"
-	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
 )
 
@@ -40,7 +35,8 @@ type exporter struct {
 	Export
 	pass      *pass.Pass
 	resources []v1.Resource
-	remotes   map[string]bool
+	taken     map[v1.ID]bool
+	settings  records.Settings
 	err       error
 }
 
@@ -55,11 +51,13 @@ func (e Export) Manifests() ([]byte, error) {
 		return nil, err
 	}
 	defer p.Close()
-	x := &exporter{Export: e, pass: p, remotes: map[string]bool{}}
+	x := &exporter{Export: e, pass: p, taken: map[v1.ID]bool{}}
 	stateroots, err := s.Stateroots()
 	if err == nil && len(stateroots) == 0 {
 		err = fmt.Errorf("%s has no stateroot to export; is --sysroot right?", e.Sysroot)
 	}
+	x.check(err)
+	x.settings, err = p.Records.Settings().Load()
 	x.check(err)
 	x.exportRemotes()
 	for _, name := range stateroots {
@@ -80,6 +78,16 @@ func (e Export) Manifests() ([]byte, error) {
 
 func (x *exporter) check(err error) { x.err = errors.Join(x.err, err) }
 
+// add adds a resource under the name or, if that is taken, under one like it.
+func (x *exporter) add(r v1.Resource, name string) {
+	id := v1.ID{Kind: r.KindName(), Name: name}
+	for n := 2; x.taken[id]; n++ {
+		id.Name = fmt.Sprintf("%.90s-%d", name, n)
+	}
+	x.taken[id] = true
+	x.resources = append(x.resources, pass.Named(r, id.Name))
+}
+
 // file returns how the manifests name a file of the machine, copying it to the place as if there is a Dir.
 func (x *exporter) file(source, as string) v1.Path {
 	if x.Dir == "" {
@@ -92,41 +100,6 @@ func (x *exporter) file(source, as string) v1.Path {
 	}
 	x.check(err)
 	return v1.Path(as)
-}
-
-func (x *exporter) exportRemotes() {
-	found, err := remotes.Config{Sysroot: x.pass.Sysroot, SeenAt: x.Sysroot}.List()
-	x.check(err)
-	for _, name := range slices.Sorted(maps.Keys(found)) {
-		f := found[name]
-		r := pass.Named(&v1.Remote{Spec: v1.RemoteSpec{URL: f.URL, ContentURL: f.ContentURL, Proxy: f.Proxy}}, name)
-		if len(f.GPG.Entities)+len(f.Ed25519) == 0 {
-			r.Spec.Verify = v1.VerifyNone
-		}
-		files := func(field string) (paths []v1.Path) {
-			for i, source := range f.Files[field] {
-				paths = append(paths, x.file(source, fmt.Sprintf("keys/%s-%s-%d", name, field, i+1)))
-			}
-			return paths
-		}
-		if f.Unmet != nil || f.URL == "" {
-			slog.Warn("a remote is left out: it has no URL, or its keys cannot be read", "remote", name, "cause", fmt.Sprint(f.Unmet))
-			continue
-		}
-		first := func(field string) v1.Path { return append(files(field), "")[0] }
-		r.Spec.GPGKeys, r.Spec.CAFile, r.Spec.ClientCert, r.Spec.ClientKey = files("gpgKeys"), first("caFile"), first("clientCert"), first("clientKey")
-		switch as := "keys/" + name + ".ed25519"; {
-		case len(f.Ed25519) == 0:
-		case x.Dir != "":
-			x.check(durable.WriteFile(filepath.Join(x.Dir, as), []byte(f.Ed25519.String()), 0o644))
-			r.Spec.Ed25519Keys = []v1.Path{v1.Path(as)}
-		default:
-			if r.Spec.Ed25519Keys = files("ed25519Keys"); len(r.Spec.Ed25519Keys) == 0 {
-				x.check(fmt.Errorf("the key of the remote %s is in no file that a manifest could name; export with --dir", name))
-			}
-		}
-		x.resources, x.remotes[name] = append(x.resources, r), true
-	}
 }
 
 func (x *exporter) exportStateroot(name string) {
@@ -145,10 +118,11 @@ func (x *exporter) exportStateroot(name string) {
 		}
 		lines[line] = append(lines[line], d)
 	}
-	stateroot := pass.Named(&v1.Stateroot{}, name)
+	declared := x.settings.Stateroots[name]
+	stateroot := pass.Named(&v1.Stateroot{Spec: v1.StaterootSpec{Keep: declared.Keep, Report: declared.Report}}, name)
 	for _, line := range order {
 		x.exportDeployment(line, lines[line][0])
-		older := slices.DeleteFunc(lines[line][1:], (*sysroot.Deployment).Pinned)
+		older := slices.DeleteFunc(lines[line][1:], func(d *sysroot.Deployment) bool { return d.Pinned() || d == s.Booted && declared.Keep != nil })
 		if len(older) > stateroot.Spec.Kept() {
 			stateroot.Spec.Keep = new(len(older))
 		}
@@ -165,6 +139,7 @@ func (x *exporter) exportDeployment(name string, d *sysroot.Deployment) {
 		x.check(fmt.Errorf("the deployment %s has %s, which no manifest can describe", d, why))
 	}
 	resource := pass.Named(&v1.Deployment{Spec: v1.DeploymentSpec{Stateroot: d.Stateroot, KernelArgs: d.Args, Source: x.source(d)}}, name)
+	resource.Spec.Source.AllowDowngrade = resource.Spec.Source.Remote != "" && slices.Contains(x.settings.MayDowngrade, name)
 	if d == x.pass.Sysroot.Default() {
 		resource.Spec.Default = new(true)
 	}
@@ -181,7 +156,7 @@ func (x *exporter) source(d *sysroot.Deployment) (source v1.Source) {
 	base := pass.OriginOf(d).Base
 	spec, err := repo.ParseRefspec(d.Origin.Get("origin", "refspec"))
 	tip, _ := x.pass.Sysroot.Repo.ResolveRef(spec) // a ref that cannot be read is not followed
-	if x.remotes[spec.Remote] {
+	if x.taken[v1.ID{Kind: v1.KindRemote, Name: spec.Remote}] {
 		source.Remote, spec.Remote = spec.Remote, ""
 	}
 	if _, notChecksum := object.ParseChecksum(spec.Ref); err == nil && notChecksum != nil {
@@ -191,20 +166,4 @@ func (x *exporter) source(d *sysroot.Deployment) (source v1.Source) {
 		source.Commit = base.String()
 	}
 	return source
-}
-
-func (x *exporter) exportPackages(d *sysroot.Deployment) {
-	if pass.OriginOf(d).Packages.Requested.IsZero() {
-		return
-	}
-	store := rpm.Store{Var: x.pass.Sysroot.Var(d.Stateroot)}
-	captured, err1 := store.CapturedFiles()
-	declared, err2 := filetree.Names(store.Declared())
-	x.check(errors.Join(err1, err2))
-	// The signatures were checked when the files were declared, with keys that are not kept.
-	spec := v1.PersistedPackagesSpec{Stateroot: d.Stateroot, Capture: len(captured) > 0, Verify: v1.VerifyNone}
-	for _, name := range declared {
-		spec.RPMs = append(spec.RPMs, x.file(filepath.Join(store.Declared(), name), path.Join("rpms", d.Stateroot, name)))
-	}
-	x.resources = append(x.resources, pass.Named(&v1.PersistedPackages{Spec: spec}, d.Stateroot))
 }

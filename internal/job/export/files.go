@@ -1,8 +1,10 @@
 package export
 
 import (
-	"errors"
+	"cmp"
 	"fmt"
+	"io"
+	"io/fs"
 	"log/slog"
 	"maps"
 	"os"
@@ -13,107 +15,180 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"golang.org/x/sys/unix"
+
 	v1 "reconcile/api/v1"
+	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/files"
-	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/sysroot"
-	"reconcile/internal/ostree/tree"
-	"reconcile/internal/pass"
+	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
 )
 
-// unshared lists the files of /etc that belong to one machine, or that programs keep for themselves.
-var unshared = []string{"/etc/machine-id", "/etc/ssh/ssh_host_*", "/etc/.updated", "/etc/.pwd.lock", "/etc/ld.so.cache", "/etc/*-", "/etc/mtab", "/etc/ostree/remotes.d", "/etc/ostree/remotes.d/*"}
+// system shows a generation with its stateroot's /var in place.
+type system struct{ root, variable files.View }
 
-// exportFiles describes a generation's declared files and, if asked, its other changes of /etc.
-func (x *exporter) exportFiles(d *sysroot.Deployment) {
-	ledger, err := files.OpenLedger(x.pass.EtcLedger(d))
-	x.check(err)
-	replaced := map[string]bool{} // false where only the owner is declared
-	for name, record := range ledger.All() {
-		replaced[name] = record.Replaced
+func (s system) viewOf(name string) files.View {
+	if rootpath.Under(name, "/var") {
+		return s.variable
 	}
-	if x.Etc {
-		changes, err := etcmerge.Changes(d.Root)
+	return s.root
+}
+
+func (s system) Stat(name string) (files.State, error) { return s.viewOf(name).Stat(name) }
+func (s system) Names(name string) ([]string, error)   { return s.viewOf(name).Names(name) }
+
+// describer turns the paths of one generation into Overlays and Ownerships.
+type describer struct {
+	*exporter
+	generation *sysroot.Deployment
+	system     system
+	accounts   accounts.DB
+	overlays   map[string]*v1.Overlay // by name and units
+	ownerships map[string]*v1.Ownership
+}
+
+// exportFiles describes a generation's declared files as they are now and, if asked, its other changes of /etc.
+func (x *exporter) exportFiles(d *sysroot.Deployment) {
+	w := describer{exporter: x, generation: d, overlays: map[string]*v1.Overlay{}, ownerships: map[string]*v1.Ownership{}}
+	w.system = system{files.NewDisk(d.Root, "/"), files.NewDisk(x.pass.Sysroot.Var(d.Stateroot), "/var")}
+	w.accounts, _ = accounts.Read(rootpath.Dir(d.Root).ReadFile) // without them, owners are numbers
+	claims := x.claims(d)
+	for _, name := range slices.Sorted(maps.Keys(claims)) {
+		state, err := w.system.Stat(name)
 		x.check(err)
-		for _, c := range changes {
-			isUnshared := slices.ContainsFunc(unshared, func(glob string) bool { matches, _ := path.Match(glob, c.Path); return matches })
-			if _, declared := replaced[c.Path]; !isUnshared && (!declared || !c.OnlyOwner) {
-				replaced[c.Path] = true
+		w.describe(name, claims[name], state)
+	}
+}
+
+func (w describer) describe(name string, c claim, state files.State) {
+	attributes := state.Xattrs.Own()
+	switch {
+	case c.onlyOwner && state.Exists() && !state.Mode.IsSymlink() && (!state.Mode.IsDir() || c.nameOf(v1.KindOverlay) == ""):
+		w.addOwner(name, c, state)
+	case !v1.IsTargetPath(name) || !utf8.ValidString(name+state.Target) || state.Mode.IsSpecial() || !state.Mode.IsDir() && len(attributes.Without(inode.Capability)) > 0:
+		slog.Warn("a path is left out: a manifest cannot hold its name, type or attributes", "path", name)
+	case state.Mode.IsRegular() && len(attributes) > 0:
+		w.addWithCapability(name, c, state)
+	default:
+		overlay := w.overlayOf(c)
+		overlay.Spec.Files = append(overlay.Spec.Files, w.describeFile(name, c, state))
+	}
+}
+
+func (w describer) overlayOf(c claim) *v1.Overlay {
+	name := cmp.Or(c.nameOf(v1.KindOverlay), w.generation.Stateroot)
+	key := fmt.Sprint(name, c.units)
+	if w.overlays[key] == nil {
+		spec := v1.OverlaySpec{Stateroot: w.generation.Stateroot, Template: new(false)}
+		for _, unit := range c.units {
+			if unit.Restart {
+				spec.Restart = append(spec.Restart, unit.Name)
+			} else {
+				spec.Reload = append(spec.Reload, unit.Name)
 			}
 		}
+		w.overlays[key] = &v1.Overlay{Spec: spec}
+		w.add(w.overlays[key], name)
 	}
-	for _, name := range x.layeredPaths(d) {
-		replaced[name] = true
+	return w.overlays[key]
+}
+
+// ownerOf keeps the declared names where they still give the path's numbers.
+func (w describer) ownerOf(c claim, state files.State) string {
+	var uid, gid uint32
+	if c.onlyOwner {
+		uid, gid = state.UID, state.GID // the part that is left out stays as it is
 	}
-	overlay := pass.Named(&v1.Overlay{Spec: v1.OverlaySpec{Stateroot: d.Stateroot, Template: new(false)}}, d.Stateroot)
-	owners := pass.Named(&v1.Ownership{Spec: v1.OwnershipSpec{Stateroot: d.Stateroot}}, d.Stateroot)
-	disk := files.NewDisk(d.Root, "/")
-	for _, name := range slices.Sorted(maps.Keys(replaced)) {
-		state, err := disk.Stat(name)
-		x.check(err)
-		switch owner := fmt.Sprintf("%d:%d", state.UID, state.GID); {
-		case !replaced[name] && state.Mode.IsRegular():
-			owners.Spec.Entries = append(owners.Spec.Entries, v1.Owner{Path: name, Owner: owner})
-		case !v1.IsTargetPath(name) || !utf8.ValidString(name+state.Target) || state.Mode.IsSpecial() || !state.Mode.IsDir() && len(state.Xattrs.Own()) > 0:
-			slog.Warn("a path is left out: a manifest cannot hold its name, type or attributes", "path", name)
-		default:
-			overlay.Spec.Files = append(overlay.Spec.Files, x.describeFile(d, disk, name, state, owner))
-		}
+	uid, gid, err := w.accounts.Resolve(c.owner, uid, gid)
+	if c.owner.String() != "" && (err == nil && uid == state.UID && gid == state.GID || w.pass.Sysroot.IsScratch()) {
+		return c.owner.String()
 	}
-	if len(overlay.Spec.Files) > 0 {
-		x.resources = append(x.resources, overlay)
+	return fmt.Sprintf("%d:%d", state.UID, state.GID)
+}
+
+func (w describer) hasOwner(c claim, state files.State) bool {
+	return state.Exists() && (c.owner.String() != "" || state.UID|state.GID != 0 && !w.pass.Sysroot.IsScratch())
+}
+
+func (w describer) addOwner(path string, c claim, state files.State) {
+	name := cmp.Or(c.nameOf(v1.KindOwnership), w.generation.Stateroot)
+	if w.ownerships[name] == nil {
+		w.ownerships[name] = &v1.Ownership{Spec: v1.OwnershipSpec{Stateroot: w.generation.Stateroot}}
+		w.add(w.ownerships[name], name)
 	}
-	if len(owners.Spec.Entries) > 0 {
-		x.resources = append(x.resources, owners)
+	spec := &w.ownerships[name].Spec
+	spec.Entries = append(spec.Entries, v1.Owner{Path: path, Owner: w.ownerOf(c, state)})
+}
+
+// addWithCapability puts a file into an Overlay's directory, since only that keeps a capability.
+func (w describer) addWithCapability(name string, c claim, state files.State) {
+	if w.Dir == "" {
+		w.check(fmt.Errorf("%s has a capability, which only a copy of it can hold; export with --dir", name))
+		return
+	}
+	overlay := w.overlayOf(c)
+	overlay.Spec.Directory = v1.Path(path.Join("trees", overlay.Metadata.Name))
+	dest := filepath.Join(w.Dir, string(overlay.Spec.Directory), name)
+	// The folders inside the tree are declared with it, so only the one above keeps others out.
+	w.check(os.MkdirAll(filepath.Join(w.Dir, "trees"), 0o700))
+	w.check(copyOut(state, dest, 0o755))
+	w.check(unix.Chmod(dest, state.Mode.Perm()))
+	w.check(unix.Setxattr(dest, inode.Capability, state.Xattrs.Get(inode.Capability), 0))
+	if w.hasOwner(c, state) {
+		w.addOwner(name, c, state)
 	}
 }
 
-// layeredPaths lists what was laid on the generation's foundation.
-func (x *exporter) layeredPaths(d *sysroot.Deployment) (paths []string) {
-	foundation := pass.OriginOf(d).Foundation
-	if foundation == d.Commit {
-		return nil
-	}
-	before, err1 := x.pass.Stored(foundation)
-	after, err2 := x.pass.Stored(d.Commit)
-	if x.check(errors.Join(err1, err2)); x.err != nil {
-		return nil
-	}
-	differences, err := tree.Diff("", before.Tree, after.Tree)
-	x.check(err)
-	for _, difference := range differences {
-		if paths = append(paths, difference.Path); !difference.Old.IsDir() {
-			x.check(difference.New.Walk(difference.Path, func(name string, node *tree.Node) (*tree.Node, error) {
-				paths = append(paths, name)
-				return node, nil
-			}))
-		}
-	}
-	return paths
-}
-
-func (x *exporter) describeFile(d *sysroot.Deployment, disk files.View, name string, state files.State, owner string) v1.File {
+func (w describer) describeFile(name string, c claim, state files.State) v1.File {
 	file := v1.File{Path: name, Absent: !state.Exists(), Directory: state.Mode.IsDir(), Symlink: state.Target}
-	if state.UID+state.GID != 0 && !x.pass.Sysroot.IsScratch() {
-		file.Owner = owner
+	if c.keepPerm && file.Directory && c.owner.String() == "" {
+		return file
 	}
-	if state.Mode.IsDir() || state.Mode.IsRegular() {
+	if w.hasOwner(c, state) {
+		file.Owner = w.ownerOf(c, state)
+	}
+	if state.Mode.IsDir() && !c.keepPerm || state.Mode.IsRegular() {
 		file.Mode = new(v1.Mode(state.Mode.Perm()))
 	}
 	if !state.Mode.IsRegular() {
 		return file
 	}
 	// Only what anyone may read goes into the manifests themselves.
-	source := filepath.Join(d.Root, name)
-	if state.Size < 64<<10 && files.IsPublic(name, disk) {
-		data, err := os.ReadFile(source)
-		x.check(err)
+	if state.Size < 64<<10 && files.IsPublic(name, w.system) {
+		data, err := state.ReadAll()
+		w.check(err)
 		isOdd := func(r rune) bool { return !unicode.IsPrint(r) && r != '\n' && r != '\t' }
 		if text := string(data); utf8.ValidString(text) && !strings.ContainsFunc(text, isOdd) {
 			file.Content = &text
 			return file
 		}
 	}
-	file.Source = x.file(source, path.Join("files", d.Stateroot, name))
+	switch rest, isVar := strings.CutPrefix(name, "/var/"); {
+	case w.Dir != "":
+		file.Source = v1.Path(path.Join("files", w.generation.Stateroot, name))
+		w.check(copyOut(state, filepath.Join(w.Dir, string(file.Source)), 0o700))
+	case isVar:
+		file.Source = v1.Path(filepath.Join(w.pass.Sysroot.Var(w.generation.Stateroot), rest))
+	default:
+		file.Source = v1.Path(filepath.Join(w.generation.Root, name))
+	}
 	return file
+}
+
+// copyOut copies a file's content to a new, private file.
+func copyOut(state files.State, dest string, folderPerm fs.FileMode) error {
+	if err := os.MkdirAll(filepath.Dir(dest), folderPerm); err != nil {
+		return err
+	}
+	from, err := state.Open()
+	if err != nil {
+		return err
+	}
+	defer from.Close()
+	return durable.Write(dest, 0o600, func(to io.Writer) error {
+		_, err := io.Copy(to, from)
+		return err
+	})
 }

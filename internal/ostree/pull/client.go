@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"slices"
 	"strings"
 
 	"reconcile/api/textfile"
@@ -23,6 +22,8 @@ type Remote struct {
 	URL, ContentURL string // either may be "mirrorlist=URL"
 	GPG             keys.Keyring
 	Ed25519         keys.Ed25519
+	// SignedSummary says that the summary needs signatures by the keys, and UnsignedCommits that it alone does.
+	SignedSummary, UnsignedCommits bool
 	download.Options
 }
 
@@ -120,10 +121,18 @@ func isAbsent(err error) bool {
 // Resolve returns the commit that a ref points to. Like libostree, it trusts a summary where there is one.
 func (c *Client) Resolve(ctx context.Context, ref string) (sum object.Checksum, err error) {
 	var refs map[string]object.Checksum
-	_, err = c.http.Bytes(ctx, c.meta, "summary", maxMetadataSize, func(data []byte) (err error) {
+	summary, err := c.http.Bytes(ctx, c.meta, "summary", maxMetadataSize, func(data []byte) (err error) {
 		refs, err = parseSummary(data)
 		return err
 	})
+	if isAbsent(err) {
+		summary = nil
+	}
+	if c.remote.SignedSummary && (err == nil || isAbsent(err)) {
+		if err := c.verifySummary(ctx, summary); err != nil {
+			return sum, err
+		}
+	}
 	if sum = refs[ref]; err == nil && sum.IsZero() {
 		return sum, fmt.Errorf("the remote's summary has no ref %s; if it is new, run `ostree summary --update` on the server", ref)
 	} else if !isAbsent(err) {
@@ -206,36 +215,4 @@ func (c *Client) metadata(ctx context.Context, id object.ID) ([]byte, error) {
 		}
 		return nil
 	})
-}
-
-// Verify checks a commit's signatures and, if it is pulled by a ref, that it was made for that ref.
-func (r Remote) Verify(commit Signed, ref string) error {
-	detached, err := gvariant.Value{Type: gvariant.DictType, Data: commit.signatures}.Dict()
-	signatures := func(key string) (all [][]byte) {
-		if detached[key].Is("aay") {
-			elements, _ := detached[key].Elements() // a damaged list holds no signature
-			for _, element := range elements {
-				all = append(all, element.Data)
-			}
-		}
-		return all
-	}
-	if len(r.GPG.Entities)+len(r.Ed25519) == 0 {
-		err = nil
-	}
-	if err == nil && len(r.GPG.Entities) > 0 {
-		err = r.GPG.Verify(commit.data, signatures("ostree.gpgsigs"))
-	}
-	if err == nil && len(r.Ed25519) > 0 {
-		err = r.Ed25519.Verify(commit.data, signatures("ostree.sign.ed25519"))
-	}
-	if err != nil {
-		return fmt.Errorf("commit %s is not trusted: %w", commit.Sum.Short(), err)
-	}
-	if binding, bound := commit.Metadata["ostree.ref-binding"]; bound && ref != "" {
-		if refs, _ := binding.Texts(); !slices.Contains(refs, ref) {
-			return fmt.Errorf("commit %s is bound to the refs %q, not to %s", commit.Sum.Short(), refs, ref)
-		}
-	}
-	return nil
 }

@@ -8,10 +8,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path/filepath"
 	"regexp"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -20,7 +18,6 @@ import (
 	"reconcile/internal/ostree/repo"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/source/download"
-	"reconcile/internal/source/keys"
 	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/rootpath"
@@ -28,6 +25,9 @@ import (
 
 // ownedKey marks a remote that a manifest declared, and that --prune may therefore remove.
 const ownedKey = "x-reconcile"
+
+// ownedSummaryKey marks a check of the summary that a manifest asked for. Any other is never turned off.
+const ownedSummaryKey = "x-reconcile-summary"
 
 // Config is the remotes of one sysroot.
 type Config struct {
@@ -43,11 +43,15 @@ type Found struct {
 	Owned bool
 	// Unmet is set when the remote asks for a check, or names a file, that cannot be had.
 	Unmet error
+	// Beyond lists its settings that decide whom it trusts, and that a Remote cannot have.
+	Beyond []string
 	// Files says where the keys and certificates were read, by the manifest's name for them.
 	Files map[string][]string
 
 	dropIn string // its file in remotes.d, if it is not in the repository's config
 	twice  bool
+	// asideFromSummary is the remote without a check of the summary that another tool has set up, or nil.
+	asideFromSummary *Found
 }
 
 var groupName = regexp.MustCompile(`^remote "(.+)"$`)
@@ -82,43 +86,16 @@ func (c Config) List() (map[string]Found, error) {
 		}
 		for _, heading := range file.Groups() {
 			if match := groupName.FindStringSubmatch(heading); match != nil {
-				found := c.read(file, match[1], path)
+				found := c.read(file, match[1], path, true)
+				if found.SignedSummary && file.Get(heading, ownedSummaryKey) == "" {
+					found.asideFromSummary = new(c.read(file, match[1], path, false))
+				}
 				_, found.twice = all[found.Name]
 				all[found.Name] = found
 			}
 		}
 	}
 	return all, nil
-}
-
-func (c Config) read(file *keyfile.File, name, dropIn string) Found {
-	get := func(key string) string { return file.Get(group(name), key) }
-	f := Found{Name: name, Owned: get(ownedKey) != "", dropIn: dropIn, Files: map[string][]string{}}
-	f.URL, f.ContentURL, f.Options = get("url"), get("contenturl"), download.Defaults
-	named := func(key, field string) []byte {
-		if get(key) == "" {
-			return nil
-		}
-		data, err := os.ReadFile(c.locate(get(key)))
-		f.Unmet, f.Files[field] = errors.Join(f.Unmet, err), []string{c.locate(get(key))}
-		return data
-	}
-	f.Proxy, f.CA = get("proxy"), named("tls-ca-path", "caFile")
-	f.ClientCert, f.ClientKey = named("tls-client-cert-path", "clientCert"), named("tls-client-key-path", "clientKey")
-	var err error
-	if file.Bool(group(name), "gpg-verify", true) {
-		f.Files["gpgKeys"] = c.keyrings(name, dropIn, get("gpgkeypath"))
-		if f.GPG, err = keys.ReadKeyring(f.Files["gpgKeys"]); err == nil && f.GPG.Packets == nil {
-			err = errors.New("it checks GPG signatures but has no key")
-		}
-	}
-	if file.Bool(group(name), "sign-verify", get("sign-verify") != "") && err == nil {
-		if f.Ed25519, err = keys.ParseEd25519(get("verification-ed25519-key") + "\n" + string(named("verification-ed25519-file", "ed25519Keys"))); err != nil {
-			err = errors.New("it checks ed25519 signatures but names no valid key")
-		}
-	}
-	f.Unmet = errors.Join(f.Unmet, err)
-	return f
 }
 
 // locate returns the path here for a path in a remote's settings.
@@ -136,28 +113,15 @@ func (c Config) keyring(name string) string {
 	return filepath.Join(c.Sysroot.Repo.Path, name+".trustedkeys.gpg")
 }
 
-// keyrings lists the files whose keys libostree trusts for a remote.
-func (c Config) keyrings(name, dropIn, keyPaths string) []string {
-	own := slices.DeleteFunc([]string{c.keyring(name), filepath.Join(filepath.Dir(dropIn), name+".trustedkeys.gpg")}, func(path string) bool {
-		return !filepath.IsAbs(path) || !filetree.Exists(path)
-	})
-	paths := own[:min(len(own), 1)]
-	if global, err := c.root().Join("/usr/share/ostree/trusted.gpg.d"); err == nil && len(paths) == 0 {
-		paths, _ = filepath.Glob(filepath.Join(global, "*.gpg"))
-	}
-	for _, path := range strings.FieldsFunc(keyPaths, func(r rune) bool { return r == ';' || r == ',' }) {
-		if inside, _ := filepath.Glob(filepath.Join(c.locate(path), "*")); len(inside) > 0 {
-			paths = append(paths, inside...)
-		} else {
-			paths = append(paths, c.locate(path))
-		}
-	}
-	return paths
-}
-
 // Differences says in what a configured remote is not the wanted one.
 func (f Found) Differences(wanted pull.Remote) []string {
 	var lines []string
+	if f.twice {
+		lines = append(lines, "it is defined twice, which libostree refuses; the definition in remotes.d stays")
+	}
+	if f.asideFromSummary != nil && !wanted.SignedSummary {
+		f = *f.asideFromSummary
+	}
 	for _, setting := range [][3]string{{"url", f.URL, wanted.URL}, {"contentUrl", f.ContentURL, wanted.ContentURL}, {"proxy", f.Proxy, wanted.Proxy}} {
 		if setting[1] != setting[2] {
 			lines = append(lines, fmt.Sprintf("%s %s -> %s", setting[0], cmp.Or(download.Redact(setting[1]), "none"), cmp.Or(download.Redact(setting[2]), "none")))
@@ -169,8 +133,8 @@ func (f Found) Differences(wanted pull.Remote) []string {
 	if !bytes.Equal(f.CA, wanted.CA) || !bytes.Equal(f.ClientCert, wanted.ClientCert) || !bytes.Equal(f.ClientKey, wanted.ClientKey) {
 		lines = append(lines, "the certificates change")
 	}
-	if f.twice {
-		lines = append(lines, "it is defined twice, which libostree refuses; the definition in remotes.d stays")
+	if f.SignedSummary != wanted.SignedSummary || f.UnsignedCommits != wanted.UnsignedCommits {
+		lines = append(lines, "what must be signed changes")
 	}
 	return lines
 }
@@ -197,12 +161,25 @@ func filesDir(name string) string { return filepath.Join("ostree/reconcile/remot
 func (c Config) Write(f Found, wanted pull.Remote) error {
 	settings := [][2]string{
 		{"url", wanted.URL}, {"contenturl", wanted.ContentURL}, {"proxy", wanted.Proxy}, {ownedKey, "true"},
-		{"gpg-verify", strconv.FormatBool(wanted.GPG.Packets != nil)}, {"gpgkeypath", ""}, {"metalink", ""},
-		{"sign-verify", ""}, {"verification-ed25519-key", ""},
+		{"gpg-verify", strconv.FormatBool(wanted.GPG.Packets != nil && !wanted.UnsignedCommits)}, {"gpgkeypath", ""}, {"metalink", ""},
+		{"verification-ed25519-key", ""},
 	}
 	var ed25519 []byte
 	if len(wanted.Ed25519) > 0 {
-		ed25519, settings = []byte(wanted.Ed25519.String()), append(settings, [2]string{"sign-verify", "ed25519"})
+		ed25519 = []byte(wanted.Ed25519.String())
+	}
+	when := func(holds bool, key, value string) [2]string {
+		if !holds {
+			value = ""
+		}
+		return [2]string{key, value}
+	}
+	settings = append(settings, when(ed25519 != nil && !wanted.UnsignedCommits, "sign-verify", "ed25519"))
+	if wanted.SignedSummary || f.asideFromSummary == nil {
+		settings = append(settings,
+			when(wanted.SignedSummary, ownedSummaryKey, "true"),
+			when(wanted.SignedSummary && wanted.GPG.Packets != nil, "gpg-verify-summary", "true"),
+			when(wanted.SignedSummary && ed25519 != nil, "sign-verify-summary", "true"))
 	}
 	err := writeOrRemove(c.keyring(f.Name), wanted.GPG.Packets, 0o644)
 	for _, file := range []struct {
