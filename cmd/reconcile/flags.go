@@ -11,6 +11,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
+	"mvdan.cc/sh/v3/syntax"
 
 	v1 "reconcile/api/v1"
 	"reconcile/controller"
@@ -131,6 +132,22 @@ func (f *sysrootFlag) resolve() (string, error) {
 		path = "/"
 	}
 	return path, err
+}
+
+// again returns what a suggested command needs to work on the same sysroot.
+func (f *sysrootFlag) again() string {
+	if f.path == "" {
+		return ""
+	}
+	return " --sysroot " + shellWord(f.path)
+}
+
+// shellWord quotes a path for a command that is to be pasted into a shell.
+func shellWord(path string) string {
+	if quoted, err := syntax.Quote(path, syntax.LangBash); err == nil {
+		return quoted
+	}
+	return path
 }
 
 // resolveForWriting may start the program again, in a mount namespace of its own.

@@ -2,6 +2,7 @@ package main
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -48,9 +49,9 @@ and declared files too. It removes files that the commit does not have.`,
 			case err != nil || findings.IsSound():
 				return err
 			case repair:
-				return errors.New("some damage remains; give the manifests as PATH, or have `reconcile apply` make a new generation from the source as it is now")
+				return fmt.Errorf("some damage remains; give the manifests as PATH, or have `reconcile apply PATH%s` make a new generation from the source as it is now", root.again())
 			}
-			return errors.New("the sysroot is damaged; `reconcile fsck --repair` restores it")
+			return fmt.Errorf("the sysroot is damaged; `reconcile fsck --repair%s` restores it", root.again())
 		},
 	}
 	flags.register(command)

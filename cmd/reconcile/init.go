@@ -37,7 +37,7 @@ editors at. No file that is there already is touched.`,
 			}
 			err := errors.Join(os.CopyFS(args[0], files), os.WriteFile(filepath.Join(args[0], schemaFile), []byte(v1.Schema), 0o644))
 			if err == nil {
-				_, err = fmt.Printf("Wrote %s. Its kernel is a placeholder; try it on a scratch sysroot:\n  reconcile plan %[1]s --sysroot /tmp/sysroot\n", args[0])
+				_, err = fmt.Printf("Wrote %s. Its kernel is a placeholder; try it on a scratch sysroot:\n  reconcile plan %s --sysroot /tmp/sysroot\n", args[0], shellWord(args[0]))
 			}
 			return err
 		},

@@ -34,7 +34,7 @@ func rollbackCommand() *cobra.Command {
 		Use:   "rollback",
 		Short: "Make the last healthy generation the default again",
 		Long: `Make the last healthy generation the default again. The rejected one is not made
-again until its inputs change, or you run 'reconcile apply --retry'.`,
+again until its inputs change, or you run 'reconcile apply PATH --retry'.`,
 	}, func(ctx context.Context, root string, output *outputFlag) error {
 		report, err := controller.RollBack(ctx, root)
 		err = output.printOutcome(report, err, true)

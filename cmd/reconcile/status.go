@@ -66,7 +66,7 @@ func printStatus(s *controller.Status) error {
 		field("  ", "Changes", strings.Join(g.PackageChanges, "\n"))
 	}
 	if len(s.Deployments) == 0 {
-		p.line(plain, "\nNo deployments. 'reconcile apply' makes the first.")
+		p.line(plain, "\nNo deployments. 'reconcile apply PATH' makes the first.")
 	}
 	if len(s.Rollbacks) > 0 {
 		p.line(plain, "")

@@ -137,7 +137,7 @@ func RollBack(ctx context.Context, root string) (*pass.Report, error) {
 			p.Fail(pass.SysrootID, fmt.Errorf("libostree has staged %s, which becomes the default at shutdown; drop it first with `ostree admin undeploy 0`", p.Sysroot.Staged))
 		default:
 			if err := Reject(ctx, p, bad, "rolled back by hand"); errors.Is(err, ErrNoFallback) {
-				p.Fail(pass.ResourceOf(bad), fmt.Errorf("%w; to return to one that was rejected, use `reconcile apply --retry`", err))
+				p.Fail(pass.ResourceOf(bad), fmt.Errorf("%w; to return to one that was rejected, use `reconcile apply PATH --retry`", err))
 			} else if err != nil {
 				p.Fail(pass.ResourceOf(bad), err)
 			}

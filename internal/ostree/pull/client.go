@@ -134,7 +134,7 @@ func (c *Client) Resolve(ctx context.Context, ref string) (sum object.Checksum, 
 		}
 	}
 	if sum = refs[ref]; err == nil && sum.IsZero() {
-		return sum, fmt.Errorf("the remote's summary has no ref %s; if it is new, run `ostree summary --update` on the server", ref)
+		return sum, fmt.Errorf("the remote's summary has no ref %s; if it is new, run `ostree summary --repo=DIR --update` on the server", ref)
 	} else if !isAbsent(err) {
 		return sum, err
 	}

@@ -73,7 +73,7 @@ func Open(path string) (*Repo, error) {
 		return nil, fmt.Errorf("%s: %w", r.path("config"), err)
 	}
 	if r.Config.Get("core", "parent") != "" {
-		return nil, fmt.Errorf("%s: a repository with a parent is not supported; copy the parent's commits in with `ostree pull-local`, and remove core.parent", r.path("config"))
+		return nil, fmt.Errorf("%s: a repository with a parent is not supported; copy the parent's commits in with `ostree pull-local --repo=REPO PARENT`, and remove core.parent", r.path("config"))
 	}
 	r.objects, err = inode.OpenDir(inode.WorkingDir, r.path("objects")+"/.")
 	return r, err

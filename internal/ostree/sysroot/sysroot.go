@@ -162,7 +162,7 @@ func (s *Sysroot) checkEmpty() error {
 	names, err := filetree.Names(s.Path)
 	for _, name := range names {
 		if !slices.Contains([]string{"boot", "ostree", "lost+found"}, name) && name[0] != '.' {
-			return fmt.Errorf("%s is neither a sysroot nor empty (it holds %s); choose an empty folder, or run `ostree admin init-fs` on it", s.Path, name)
+			return fmt.Errorf("%s is neither a sysroot nor empty (it holds %s); choose an empty folder, or run `ostree admin init-fs %[1]s`", s.Path, name)
 		}
 	}
 	return err

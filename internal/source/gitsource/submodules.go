@@ -59,7 +59,7 @@ func (c *Clone) checkOutSubmodules(ctx context.Context, parent repository, revis
 		var err error
 		switch m, tree := modules[name], filepath.Join(parent.tree, name); {
 		case m.url == "":
-			err = errors.Join(errors.New(".gitmodules has no URL for it; add it with `git submodule add`, or commit its files themselves"), readErr)
+			err = errors.Join(errors.New(".gitmodules has no URL for it; add it with `git submodule add URL PATH`, or commit its files themselves"), readErr)
 		case m.update == "none":
 			// git leaves it empty too. Manifests that need it are refused when they are read.
 			err = filetree.RemoveEntries(tree, func(string) bool { return true })
