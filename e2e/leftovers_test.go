@@ -35,10 +35,11 @@ func (m *machine) followAdvice() {
 	m.matches(m.apply(), "clean leftovers")
 }
 
-// everything names all in the sysroot, without what differs with the number of switches and with serials.
+// everything names all in the sysroot, without what differs with the number of switches and with serials,
+// and without the copies of edits that are set aside.
 func (m *machine) everything() string {
 	m.judge() // ostree makes a cache folder
-	return m.sh(`cd sr; find . -path ./ostree/repo/refs/heads/ostree -prune -o -type d -path './ostree/repo/objects/*' -o -print |
+	return m.sh(`cd sr; find . -path ./ostree/reconcile/aside -prune -o -path ./ostree/repo/refs/heads/ostree -prune -o -type d -path './ostree/repo/objects/*' -o -print |
 		sed -E 's/([0-9a-f]{64})\.[0-9]+/\1/; s/(boot|loader)\.[01]/\1.N/' | sort`)
 }
 
