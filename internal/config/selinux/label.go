@@ -2,14 +2,17 @@ package selinux
 
 import (
 	"bytes"
+	"cmp"
+	"errors"
 	"io/fs"
-	"path/filepath"
-	"strings"
+	"log/slog"
+	"path"
 
 	"golang.org/x/sys/unix"
 
 	"reconcile/internal/ostree/tree"
 	"reconcile/internal/source/rootfs"
+	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
 )
@@ -56,26 +59,57 @@ func (p *Policy) LabelTree(root *tree.Node) error {
 }
 
 // LabelDir labels what is at dir on disk, and all below it, as if dir were at the target's path as.
-// It must not be given a deployment's hard links.
+// It must not be given a deployment's hard links. It follows no symlink, and leaves alone what an
+// account could have hard-linked, or spoils meanwhile.
 func (p *Policy) LabelDir(dir, as string) error {
 	if p == nil || unix.Geteuid() != 0 {
 		return nil
 	}
-	return filepath.WalkDir(dir, func(path string, _ fs.DirEntry, err error) error {
-		if err != nil {
-			return err
+	top, err := filetree.PlaceOf(dir)
+	if errors.Is(err, filetree.ErrUntrustedLink) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer top.Close()
+	above, err := top.Dir.Stat()
+	if err != nil {
+		return err
+	}
+	exposed := map[string]bool{"..": above.IsExposed()} // by relative path
+	failed := func(name string, err error) error {
+		if !exposed[path.Join(name, "..")] {
+			return &fs.PathError{Op: "set the SELinux label of", Path: path.Join(dir, name), Err: err}
 		}
-		info, err := inode.Read(path)
-		if err != nil {
-			return err
+		slog.Warn("a path could not be labelled", "path", path.Join(as, name), "cause", err.Error())
+		return nil
+	}
+	return filetree.Walk(top, failed, func(name string, at filetree.Place, info inode.Info, fd inode.FD) error {
+		if inExposed := exposed[path.Join(name, "..")]; info.Mode.IsDir() {
+			exposed[path.Clean(name)] = inExposed || info.IsExposed()
+		} else if inExposed && info.Links > 1 {
+			return nil
 		}
-		label, err := p.Label(as+strings.TrimPrefix(path, dir), info.Mode)
+		label, err := p.Label(path.Join(as, name), info.Mode)
 		if err != nil || label == nil || bytes.Equal(label, info.Xattrs.Get(inode.SELinux)) {
 			return err
 		}
-		if err := unix.Lsetxattr(path, inode.SELinux, label, 0); err != nil {
-			return &fs.PathError{Op: "set the SELinux label of", Path: path, Err: err}
-		}
-		return nil
+		return setLabel(at, info, fd, label)
 	})
+}
+
+// setLabel labels just the file that info describes.
+func setLabel(at filetree.Place, info inode.Info, fd inode.FD, label []byte) error {
+	if fd >= 0 {
+		return unix.Fsetxattr(int(fd), inode.SELinux, label, 0)
+	}
+	fd, err := inode.Open(at.Dir, at.Name, unix.O_PATH, 0)
+	if err != nil {
+		return err
+	}
+	defer fd.Close()
+	if opened, err := fd.Stat(); err != nil || opened.ID != info.ID {
+		return cmp.Or(err, inode.ErrChanged)
+	}
+	return fd.SetXattrOfPath(inode.Xattr{Name: inode.SELinux, Value: label})
 }

@@ -8,6 +8,8 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -18,66 +20,102 @@ import (
 // Copy copies from to the new path to, with all below it and with owners, modes, attributes and
 // times. FIFOs, sockets and devices are skipped with a warning.
 func Copy(from, to string) error {
-	info, err := inode.Read(from)
-	if err != nil {
-		return err
-	}
-	if !info.Exists() {
-		return fmt.Errorf("copy %s: %w", from, os.ErrNotExist)
-	}
-	if err := CopyEntry(from, to, info); err != nil || !info.Mode.IsDir() {
-		return err
-	}
-	names, err := Names(from)
-	if err != nil {
-		return err
-	}
-	for _, name := range names {
-		if err := Copy(filepath.Join(from, name), filepath.Join(to, name)); err != nil {
-			return err
-		}
-	}
-	return SetMeta(to, info.Meta)
-}
-
-// CopyEntry copies one entry, which info describes. A folder is created empty and private: give it
-// its own mode with SetMeta once it is filled.
-func CopyEntry(from, to string, info inode.Info) error {
-	if unprivileged {
-		info.Meta = info.Unprivileged()
-	}
-	var err error
-	switch info.Mode.Type() {
-	case inode.Directory:
-		err = os.Mkdir(to, 0o700)
-	case inode.Symlink:
-		if err = os.Symlink(info.Target, to); err == nil {
-			err = info.ApplyToSymlink(unix.AT_FDCWD, to)
-		}
-	case inode.Regular:
-		err = copyFile(from, to, info)
-	default:
-		slog.Warn("skipped a "+info.Mode.Noun()+", which cannot be copied", "path", from)
-	}
-	if err != nil {
+	// The caller vouches for the folders above the two; all below them is reached by descriptor.
+	if err := CopyAt(Place{inode.WorkingDir, from}, Place{inode.WorkingDir, to}); err != nil {
 		return fmt.Errorf("copy %s: %w", from, err)
 	}
 	return nil
 }
 
-func copyFile(from, to string, info inode.Info) error {
-	fd, err := OpenRegular(from)
+// CopyAt is Copy between places.
+func CopyAt(from, to Place) error {
+	above, _ := from.Dir.Stat() // the working folder has no descriptor, and is the caller's own
+	return copier{exposed: above.IsExposed()}.copy(from, to, 0)
+}
+
+// LinkAt is CopyAt that makes only the folders anew, and gives all else a second name.
+func LinkAt(from, to Place) error { return copier{link: true}.copy(from, to, 0) }
+
+type copier struct {
+	link    bool
+	exposed bool // an account can put things into the folder that is being copied
+}
+
+func (c copier) copy(from, to Place, depth int) error {
+	info, source, err := inode.Inspect(from.Dir, from.Name)
 	if err != nil {
 		return err
 	}
-	source := os.NewFile(uintptr(fd), from) // between two of these, the kernel does the copying
 	defer source.Close()
-	dest, err := os.OpenFile(to, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if unprivileged {
+		info.Meta = info.Unprivileged()
+	}
+	switch {
+	case info.ID == inode.ID{} && depth == 0:
+		return os.ErrNotExist
+	case info.ID == inode.ID{}:
+		return nil // it was removed meanwhile
+	case info.Mode.IsDir():
+		return c.copyFolder(source, to, info, depth)
+	case c.link:
+		return unix.Linkat(int(from.Dir), from.Name, int(to.Dir), to.Name, 0)
+	case info.Mode.IsRegular():
+		// The copy has one name, and would pass for a file that belongs where it is.
+		if c.exposed && info.Links > 1 && !unprivileged {
+			info.Xattrs = info.Xattrs.With(inode.WasLinked, []byte{1})
+		}
+		return copyFile(source, to, info)
+	case info.Mode.IsSymlink():
+		if err := unix.Symlinkat(info.Target, int(to.Dir), to.Name); err != nil {
+			return err
+		}
+		return info.ApplyToNewSymlink(to.Dir, to.Name)
+	}
+	slog.Warn("skipped a "+info.Mode.Noun()+", which cannot be copied", "path", from.Name)
+	return nil
+}
+
+// copyFolder keeps the new folder private until it is filled.
+func (c copier) copyFolder(source inode.FD, to Place, info inode.Info, depth int) error {
+	if depth == maxDepth {
+		return ErrTooDeep
+	}
+	dest, err := inode.Mkdir(to.Dir, to.Name)
 	if err != nil {
 		return err
 	}
+	defer dest.Close()
+	entries, err := source.List()
+	if err != nil {
+		return err
+	}
+	c.exposed = c.exposed || info.IsExposed()
+	slices.SortFunc(entries, func(a, b inode.Name) int { return strings.Compare(a.Name, b.Name) })
+	for _, entry := range entries {
+		switch err := c.copy(Place{source, entry.Name}, Place{dest, entry.Name}, depth+1); {
+		case errors.Is(err, ErrTooDeep):
+			return err
+		case err != nil:
+			return fmt.Errorf("%s: %w", entry.Name, err)
+		}
+	}
+	return setMeta(dest, info.Meta)
+}
+
+func copyFile(fd inode.FD, to Place, info inode.Info) error {
+	second, err := unix.FcntlInt(uintptr(fd), unix.F_DUPFD_CLOEXEC, 0)
+	if err != nil {
+		return err
+	}
+	source := inode.FD(second).File(to.Name) // between two of these, the kernel does the copying
+	defer source.Close()
+	created, err := inode.Create(to.Dir, to.Name)
+	if err != nil {
+		return err
+	}
+	dest := created.File(to.Name)
 	if _, err = io.Copy(dest, source); err == nil {
-		err = errors.Join(info.Apply(int(dest.Fd())), inode.FD(dest.Fd()).SetModTime(info.ModTime))
+		err = errors.Join(info.Apply(int(created)), created.SetModTime(info.ModTime))
 	}
 	return errors.Join(err, dest.Close())
 }
@@ -89,28 +127,34 @@ func OpenRegular(path string) (inode.FD, error) {
 
 // SetMeta gives the folder at path exactly the owner, mode and attributes of meta.
 func SetMeta(path string, meta inode.Meta) error {
+	place, err := PlaceOf(path)
+	if err != nil {
+		return err
+	}
+	defer place.Close()
+	fd, err := inode.OpenDir(place.Dir, place.Name)
+	if err == nil {
+		defer fd.Close()
+		err = setMeta(fd, meta)
+	}
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	return nil
+}
+
+func setMeta(fd inode.FD, meta inode.Meta) error {
 	if unprivileged {
 		meta = meta.Unprivileged()
 	}
-	present, err := inode.ReadXattrs(path)
-	if err != nil {
-		return err
-	}
-	fd, err := inode.OpenDir(inode.WorkingDir, path)
-	if err != nil {
-		return err
-	}
-	defer fd.Close()
+	present, err := fd.Xattrs()
 	// A label can be replaced but not removed.
 	for _, x := range present.Without(inode.SELinux) {
 		if meta.Xattrs.Get(x.Name) == nil {
 			err = errors.Join(err, unix.Fremovexattr(int(fd), x.Name))
 		}
 	}
-	if err = errors.Join(err, meta.Apply(int(fd))); err != nil {
-		return fmt.Errorf("%s: %w", path, err)
-	}
-	return nil
+	return errors.Join(err, meta.Apply(int(fd)))
 }
 
 // SameContent reports whether two files hold the same bytes.
@@ -148,47 +192,96 @@ func SameStream(a, b io.Reader) (bool, error) {
 
 // AddMissing copies what the folder from holds and the folder to lacks, each addition in one rename.
 // It goes only to the paths that wanted picks, and returns those it added. Both kinds are relative.
+// What fails below a folder that an account can change is skipped with a warning.
 func AddMissing(from, to string, wanted func(path string) bool) (added []string, err error) {
-	var visit func(dir string) error
-	visit = func(dir string) error {
-		names, err := Names(filepath.Join(from, dir))
-		for _, name := range names {
-			path := filepath.Join(dir, name)
-			if err != nil || !wanted(path) {
+	var visit func(dir string, source, dest inode.FD, exposed bool) error
+	add := func(path string, source, dest Place, exposed bool) error {
+		offered, offeredFD, err1 := inode.Inspect(source.Dir, source.Name)
+		defer offeredFD.Close()
+		present, presentFD, err2 := inode.Inspect(dest.Dir, dest.Name)
+		defer presentFD.Close()
+		switch err := errors.Join(err1, err2); {
+		case err != nil:
+			return err
+		case offered.Mode.IsDir() && present.Mode.IsDir():
+			return visit(path, offeredFD, presentFD, exposed || present.IsExposed())
+		case present.Exists() || offered.Mode.IsSpecial():
+			return nil
+		}
+		err := prepare(source, dest, true, func(temp Place) error { return temp.MoveTo(dest) })
+		if err == nil {
+			added = append(added, path)
+		}
+		return err
+	}
+	visit = func(dir string, source, dest inode.FD, exposed bool) error {
+		entries, err := source.List()
+		for _, entry := range entries {
+			path := filepath.Join(dir, entry.Name)
+			if !wanted(path) {
 				continue
 			}
-			offered, err1 := inode.Read(filepath.Join(from, path))
-			present, err2 := inode.Read(filepath.Join(to, path))
-			switch err = errors.Join(err1, err2); {
-			case err != nil:
-			case !present.Exists():
-				err, added = Replace(filepath.Join(from, path), filepath.Join(to, path), true), append(added, path)
-			case offered.Mode.IsDir() && present.Mode.IsDir():
-				err = visit(path)
+			if err := add(path, Place{source, entry.Name}, Place{dest, entry.Name}, exposed); err != nil && exposed {
+				slog.Warn("a path could not be added", "path", filepath.Join(to, path), "cause", err.Error())
+			} else if err != nil {
+				return fmt.Errorf("%s: %w", entry.Name, err)
 			}
 		}
 		return err
 	}
-	err = visit("")
+	source, err1 := OpenFolder(from)
+	defer source.Close()
+	dest, err2 := OpenFolder(to)
+	defer dest.Close()
+	if err = errors.Join(err1, err2); err == nil {
+		err = visit("", source, dest, false)
+	}
 	return added, err
 }
 
 // Replace puts a copy of from in the place of to, which must not be a folder. With sync, the copy
-// is on disk before it has that name.
+// is on disk before it has that name. The folders above the two are opened as OpenFolder does.
 func Replace(from, to string, sync bool) error {
-	temp := filepath.Join(filepath.Dir(to), durable.TempName)
-	err := Remove(temp)
+	source, err1 := PlaceOf(from)
+	defer source.Close()
+	dest, err2 := PlaceOf(to)
+	defer dest.Close()
+	err := errors.Join(err1, err2)
 	if err == nil {
-		err = Copy(from, temp)
-	}
-	if err == nil && sync {
-		err = durable.SyncFilesystem(filepath.Dir(to))
-	}
-	if info, statErr := os.Lstat(temp); err == nil && statErr == nil && info.IsDir() {
-		err = durable.Remove(to) // a folder cannot be renamed over a file
+		err = ReplaceAt(source, dest, sync)
 	}
 	if err != nil {
-		return errors.Join(err, Remove(temp))
+		return fmt.Errorf("copy %s: %w", from, err)
 	}
-	return os.Rename(temp, to)
+	return nil
+}
+
+// ReplaceAt is Replace between places.
+func ReplaceAt(from, to Place, sync bool) error {
+	return prepare(from, to, sync, func(temp Place) error {
+		if copied, _ := inode.StatAt(temp.Dir, temp.Name); copied.Mode.IsDir() {
+			// A folder cannot be renamed over a file. If this fails, the rename tells why.
+			_ = unix.Unlinkat(int(to.Dir), to.Name, 0)
+		}
+		return unix.Renameat(int(temp.Dir), temp.Name, int(to.Dir), to.Name)
+	})
+}
+
+// prepare makes a copy under a temporary name beside to, and has rename give it its own.
+func prepare(from, to Place, sync bool, rename func(temp Place) error) error {
+	temp := to.Beside(durable.TempName)
+	err := temp.Remove()
+	if err == nil {
+		err = CopyAt(from, temp)
+	}
+	if err == nil && sync {
+		err = unix.Syncfs(int(to.Dir))
+	}
+	if err == nil {
+		err = rename(temp)
+	}
+	if err != nil {
+		return errors.Join(err, temp.Remove())
+	}
+	return nil
 }

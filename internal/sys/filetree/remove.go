@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -40,10 +41,24 @@ func RemoveAt(parent inode.FD, name string) error {
 	case !errors.Is(err, unix.EISDIR):
 		return err
 	}
-	return removeDir(parallel.NewPool(), parent, name)
+	r := &remover{pool: parallel.NewPool()}
+	for {
+		before := r.hoisted.Load()
+		if err := r.removeDir(parent, name, 0); !errors.Is(err, unix.ENOTEMPTY) || r.hoisted.Load() == before {
+			return err
+		}
+	}
 }
 
-func removeDir(pool *parallel.Pool, parent inode.FD, name string) error {
+// remover moves folders that lie too deep up to the top, and removes them in a later round. So no
+// depth makes it run out of descriptors.
+type remover struct {
+	pool    *parallel.Pool
+	top     inode.FD
+	hoisted atomic.Int64
+}
+
+func (r *remover) removeDir(parent inode.FD, name string, depth int) error {
 	// Trying first removes empty folders cheaply, and is how the kernel tells of a mount point.
 	switch err := unix.Unlinkat(int(parent), name, unix.AT_REMOVEDIR); {
 	case err == nil:
@@ -53,6 +68,14 @@ func removeDir(pool *parallel.Pool, parent inode.FD, name string) error {
 	case errors.Is(err, unix.EPERM): // a protected parent, which hides whether this is a mount point
 		return fmt.Errorf("%s: %w", name, err)
 	}
+	if depth == maxDepth {
+		for {
+			to := Place{r.top, fmt.Sprint(".deep-", r.hoisted.Add(1))}
+			if err := (Place{parent, name}).MoveTo(to); !errors.Is(err, unix.EEXIST) {
+				return err
+			}
+		}
+	}
 	if unprivileged {
 		_ = unix.Fchmodat(int(parent), name, 0o700, 0) // if this fails, so does the next call
 	}
@@ -61,6 +84,9 @@ func removeDir(pool *parallel.Pool, parent inode.FD, name string) error {
 		return err
 	}
 	defer dir.Close()
+	if depth == 0 {
+		r.top = dir
+	}
 	entries, err := dir.List()
 	if err != nil {
 		return err
@@ -73,7 +99,7 @@ func removeDir(pool *parallel.Pool, parent inode.FD, name string) error {
 			return fmt.Errorf("%s/%s: %w", name, entry.Name, err)
 		}
 	}
-	err = parallel.Each(context.Background(), pool, folders, func(child string) error { return removeDir(pool, dir, child) })
+	err = parallel.Each(context.Background(), r.pool, folders, func(child string) error { return r.removeDir(dir, child, depth+1) })
 	if err != nil {
 		return fmt.Errorf("%s/%w", name, err)
 	}

@@ -57,8 +57,13 @@ func (fd FD) Write(p []byte) (int, error) {
 	return written, nil
 }
 
-// Close releases the descriptor.
-func (fd FD) Close() error { return unix.Close(int(fd)) }
+// Close releases the descriptor. -1 stands for none.
+func (fd FD) Close() error {
+	if fd < 0 {
+		return nil
+	}
+	return unix.Close(int(fd))
+}
 
 // SetModTime sets the time of the last change.
 func (fd FD) SetModTime(t unix.Timespec) error {

@@ -78,6 +78,8 @@ type Info struct {
 	Size    int64
 	Target  string
 	ModTime unix.Timespec
+	ID      ID
+	Links   uint64 // how many names it has
 }
 
 // Exists is false for the zero Info, which stands for a missing path.
@@ -91,7 +93,7 @@ func Read(path string) (Info, error) {
 	} else if err != nil {
 		return Info{}, &fs.PathError{Op: "stat", Path: path, Err: err}
 	}
-	info := Info{Meta: FromStat(&st), Size: st.Size, ModTime: st.Mtim}
+	info := infoOf(&st)
 	var err error
 	if info.Mode.IsSymlink() {
 		if info.Target, err = Readlink(unix.AT_FDCWD, path); err != nil {
@@ -134,11 +136,8 @@ func (m Meta) ApplyToSymlink(dir int, name string) error {
 	if err := unix.Fchownat(dir, name, int(m.UID), int(m.GID), unix.AT_SYMLINK_NOFOLLOW); err != nil {
 		return fmt.Errorf("set owner %d:%d: %w", m.UID, m.GID, err)
 	}
-	if dir != unix.AT_FDCWD {
-		name = fmt.Sprintf("/proc/self/fd/%d/%s", dir, name)
-	}
 	for _, x := range m.Xattrs {
-		if err := unix.Lsetxattr(name, x.Name, x.Value, 0); err != nil {
+		if err := unix.Lsetxattr(PathAt(FD(dir), name), x.Name, x.Value, 0); err != nil {
 			return fmt.Errorf("set attribute %s: %w", x.Name, err)
 		}
 	}
@@ -162,6 +161,8 @@ const (
 	Capability = "security.capability"
 	// UserMeta holds a file's real owner, mode and attributes in a bare-user repository.
 	UserMeta = "user.ostreemeta"
+	// WasLinked marks the copy of a file that an account may have hard-linked into its own folder.
+	WasLinked = "trusted.reconcile.linked"
 )
 
 // Xattr is one extended attribute.
@@ -187,7 +188,9 @@ func (xs Xattrs) Without(name string) Xattrs {
 }
 
 // Own returns the attributes that are the file's own, not a label or a repository's bookkeeping.
-func (xs Xattrs) Own() Xattrs { return xs.Without(SELinux).Without(UserMeta) }
+func (xs Xattrs) Own() Xattrs {
+	return slices.DeleteFunc(slices.Clone(xs), func(x Xattr) bool { return x.Name == SELinux || x.Name == UserMeta || x.Name == WasLinked })
+}
 
 // With returns a copy in which the named attribute has value.
 func (xs Xattrs) With(name string, value []byte) Xattrs {
@@ -203,17 +206,29 @@ func (xs Xattrs) Equal(other Xattrs) bool {
 
 // ReadXattrs lists the attributes of path without following it.
 func ReadXattrs(path string) (Xattrs, error) {
-	names, err := readSized(func(b []byte) (int, error) { return unix.Llistxattr(path, b) })
+	xs, err := readXattrs(
+		func(b []byte) (int, error) { return unix.Llistxattr(path, b) },
+		func(name string, b []byte) (int, error) { return unix.Lgetxattr(path, name, b) })
+	if err != nil {
+		return nil, &fs.PathError{Op: "read the attributes of", Path: path, Err: err}
+	}
+	return xs, nil
+}
+
+func readXattrs(list func([]byte) (int, error), get func(name string, b []byte) (int, error)) (Xattrs, error) {
+	names, err := readSized(list)
 	if errors.Is(err, unix.ENOTSUP) || err == nil && len(names) == 0 {
 		return nil, nil
 	} else if err != nil {
-		return nil, &fs.PathError{Op: "list attributes of", Path: path, Err: err}
+		return nil, err
 	}
 	var xs Xattrs
 	for name := range strings.SplitSeq(strings.TrimSuffix(string(names), "\x00"), "\x00") {
-		value, err := ReadXattr(path, name)
-		if err != nil {
-			return nil, err
+		value, err := readSized(func(b []byte) (int, error) { return get(name, b) })
+		if errors.Is(err, unix.ENODATA) {
+			continue // it was removed meanwhile
+		} else if err != nil {
+			return nil, fmt.Errorf("%s: %w", name, err)
 		}
 		xs = xs.With(name, value)
 	}
