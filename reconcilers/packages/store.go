@@ -21,7 +21,13 @@ func store(ctx context.Context, p *pass.Pass) {
 		if len(lines) == 0 || slices.ContainsFunc(lines, func(l *pass.Line) bool { return !l.IsActive() || l.IsHeld() }) {
 			continue
 		}
-		dir, general := rpm.Store{Var: p.Sysroot.Var(name)}.Declared(), owner(p, name, stateroot.ID())
+		inVar, general := rpm.Store{Var: p.Sysroot.Var(name)}, owner(p, name, stateroot.ID())
+		if slices.ContainsFunc(resourcesOf(p, name), func(r *v1.PersistedPackages) bool { return r.Spec.Capture }) {
+			if err := inVar.Check(); err != nil {
+				p.Fail(general, err)
+			}
+		}
+		dir := inVar.Declared()
 		stale, err := filetree.Names(dir)
 		if err != nil {
 			p.Fail(general, err)
@@ -30,11 +36,17 @@ func store(ctx context.Context, p *pass.Pass) {
 		stored := true
 		for _, file := range newest(p.Desired.Stateroots[name].Packages, resourcesOf(p, name)) {
 			stale = slices.DeleteFunc(stale, func(stored string) bool { return stored == file.StoredName() })
-			if path := filepath.Join(dir, file.StoredName()); !file.IsAt(path) {
+			if dir == "" || !file.IsAt(filepath.Join(dir, file.StoredName())) {
 				stored = p.Do(ctx, pass.Task{
 					Resource: file.By,
 					Actions:  []pass.Action{{Verb: pass.Create, Target: "stored RPM " + file.StoredName()}},
-					Run:      func() error { return errors.Join(file.CopyTo(path), p.LabelInVar(lines[0], rpm.StoreDir)) },
+					Run: func() error {
+						dir, err := inVar.Prepare(rpm.DeclaredDir)
+						if err != nil {
+							return err
+						}
+						return errors.Join(file.CopyTo(filepath.Join(dir, file.StoredName())), p.LabelInVar(lines[0], rpm.StoreDir))
+					},
 				}) && stored
 			}
 		}
