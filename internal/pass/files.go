@@ -12,14 +12,18 @@ import (
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/files"
 	"reconcile/internal/node/records"
+	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
 )
 
 // Upkeep is what a pass gathers while it keeps declared files in line.
 type Upkeep struct {
+	Ledgers files.Ledgers
 	// Watched lists paths on disk that are kept although no active Line has them.
 	Watched []string
+	// Kept lists the units that those paths were declared with.
+	Kept []records.Unit
 	// Units lists the units whose files change on the running system.
 	Units []records.Unit
 	// Told names the units that the pass has dealt with.
@@ -67,6 +71,13 @@ func AppendReport(root rootpath.Dir, name string, when time.Time, actions []Acti
 		}
 		text.WriteString("\n")
 	}
+	if err := appendTo(root, name, text.String()); err != nil {
+		return fmt.Errorf("write the report: %w", err)
+	}
+	return nil
+}
+
+func appendTo(root rootpath.Dir, name, text string) error {
 	dir, err := root.MkdirAll(path.Dir(name), func(dir string) uint32 {
 		if dir == "root" || dir == "roothome" {
 			return 0o700
@@ -74,13 +85,24 @@ func AppendReport(root rootpath.Dir, name string, when time.Time, actions []Acti
 		return 0o755
 	})
 	if err != nil {
-		return fmt.Errorf("write the report: %w", err)
+		return err
 	}
 	defer dir.Close()
 	file, err := inode.Open(dir, path.Base(name), unix.O_WRONLY|unix.O_CREAT|unix.O_APPEND|unix.O_NONBLOCK, 0o600)
-	if err != nil {
-		return fmt.Errorf("write the report: %w", err)
+	if errors.Is(err, unix.ELOOP) {
+		return fmt.Errorf("%s: %w", path.Base(name), filetree.ErrUntrustedLink)
+	} else if err != nil {
+		return err
 	}
-	_, err = file.Write([]byte(text.String()))
+	switch info, statErr := file.Stat(); {
+	case statErr != nil:
+		err = statErr
+	case !info.Mode.IsRegular():
+		err = fmt.Errorf("%s is a %s; remove it", path.Base(name), info.Mode.Noun())
+	case info.IsLinked():
+		err = fmt.Errorf("%s is a hard link, which may be another's file; replace it with a copy", path.Base(name))
+	default:
+		_, err = file.Write([]byte(text))
+	}
 	return errors.Join(err, file.Close())
 }

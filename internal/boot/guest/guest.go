@@ -12,7 +12,6 @@ import (
 
 	"reconcile/internal/config/files"
 	"reconcile/internal/config/selinux"
-	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/rootpath"
 )
 
@@ -38,21 +37,35 @@ func (s *System) write(name string, perm uint32, text string) {
 	s.add(name, files.Entry{Kind: files.File, Perm: perm, Content: files.Text([]byte(text))})
 }
 
+// scope follows the tree's symlinks, and those that no account could have made.
+func (s *System) scope() *files.Scope {
+	scope := files.PlainScope(files.NewDisk(s.Root, "/"))
+	scope.Shipped = files.Checkout{Disk: files.NewDisk(s.Root, "/")}
+	return scope
+}
+
 func (s *System) read(name string) string {
-	data, err := rootpath.Dir(s.Root).ReadFile(name)
+	scope := s.scope()
+	data, err := files.Reader(nil, scope.Readlink, scope.Current.Stat)(name)
 	s.err = errors.Join(s.err, err)
 	return string(data)
 }
 
 func (s *System) has(name string) bool {
-	host, err := rootpath.Dir(s.Root).Join(name)
-	return err == nil && filetree.Exists(host)
+	scope := s.scope()
+	resolved, err := rootpath.Resolve(name, scope.Readlink)
+	if err != nil {
+		return false
+	}
+	state, _ := scope.Current.Stat(resolved)
+	return state.Exists()
 }
 
 // removeMatching removes the entries of a folder that match a glob, unless they are being written.
 func (s *System) removeMatching(glob string) {
-	dir, err1 := rootpath.Dir(s.Root).Join(path.Dir(glob))
-	names, err2 := filetree.Names(dir)
+	scope := s.scope()
+	dir, err1 := rootpath.Resolve(path.Dir(glob), scope.Readlink)
+	names, err2 := scope.Current.Names(cmp.Or(dir, "/"))
 	s.err = errors.Join(s.err, err1, err2)
 	for _, name := range names {
 		name = path.Join(path.Dir(glob), name)
@@ -69,23 +82,24 @@ func (s *System) enable(unit, file, target string) {
 
 // Save writes all that the other methods have prepared.
 func (s *System) Save() error {
-	entries, faults := files.Compose(s.entries, rootpath.Dir(s.Root).Readlink)
+	scope := s.scope()
+	entries, faults := files.Compose(s.entries, scope.Readlink)
 	for _, e := range entries {
 		if !rootpath.Under(e.Path, "/etc") {
 			return fmt.Errorf("a file of /etc leads to %s, which belongs to the commit", e.Path)
 		}
 	}
-	scope := files.PlainScope(files.NewDisk(s.Root, "/"))
 	var err error
 	scope.Policy, err = selinux.OfDir(s.Root)
 	plan := scope.Plan(entries)
-	for _, fault := range append(faults, plan.Faults...) {
+	for _, fault := range slices.Concat(faults, plan.Faults, plan.Spoiled) {
 		err = errors.Join(err, fault)
 	}
 	if err := errors.Join(s.err, err); err != nil {
 		return err
 	}
-	return plan.Apply(false)
+	outcome, err := plan.Apply(false)
+	return errors.Join(err, outcome.Err())
 }
 
 // replaceLine returns text with the lines that picks accepts replaced by one new line.

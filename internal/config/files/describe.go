@@ -33,7 +33,8 @@ const ContentNotShown = "content not shown: "
 const maxDiffSize = 256 << 10
 
 func (p *Plan) describe(st *step, planned map[string]*step) (Change, error) {
-	public := true
+	// A hard link may lead to a file that is kept private by the folder of its other name.
+	public := !st.current.IsLinked() || !p.scope.isExposed(st.path)
 	for dir := st.path; public && dir != p.scope.Prefix; {
 		dir = path.Dir(dir)
 		if above := planned[dir]; above != nil {
@@ -44,8 +45,8 @@ func (p *Plan) describe(st *step, planned map[string]*step) (Change, error) {
 		}
 	}
 	c, err := describe(st.path, st.current, st.wanted, public)
-	if old := p.scope.Ledger.paths[st.path]; st.entry == nil {
-		c.Resource, c.Restores, c.Units = old.By[0], true, old.Units
+	if st.entry == nil {
+		c.Resource, c.Restores, c.Units = st.resource(), true, st.old.Units
 	} else {
 		c.Resource, c.Units = st.entry.Author(c.OnlyOwner), st.entry.Units
 	}

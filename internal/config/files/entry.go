@@ -56,13 +56,21 @@ type Entry struct {
 // Error is a fault of one resource.
 type Error struct {
 	Claim
-	Err error
+	Err  error
+	Path string // set by a plan
 }
 
 func (e *Error) Error() string { return e.Position + ": " + e.Err.Error() }
 func (e *Error) Unwrap() error { return e.Err }
 
-func (e Entry) fault(err error) *Error { return &Error{e.Claims[0], err} }
+func (e Entry) fault(err error) *Error { return &Error{Claim: e.Claims[0], Err: err} }
+
+// setsMode and setsOwner tell what the entry decides about a folder. The rest is left as it is found.
+func (e Entry) setsMode() bool  { return e.Kind == Folder && !e.KeepPerm }
+func (e Entry) setsOwner() bool { return e.setsMode() || e.Owner != accounts.Owner{} }
+
+// isMereParent reports whether the entry asks only that there is a folder.
+func (e Entry) isMereParent() bool { return e.Kind == Folder && !e.setsOwner() }
 
 // ownerClaim is the claim that gave the entry its owner.
 func (e Entry) ownerClaim() Claim { return e.Claims[len(e.Claims)-1] }

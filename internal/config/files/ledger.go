@@ -1,7 +1,6 @@
 package files
 
 import (
-	"errors"
 	"iter"
 	"maps"
 	"path"
@@ -21,6 +20,8 @@ import (
 type Ledger struct {
 	dir   string // empty for a ledger that is never saved
 	paths map[string]Record
+	// changed says that a plan was carried out with it, so that it may differ from what is on disk.
+	changed bool
 }
 
 // Record is what is remembered about one path.
@@ -33,6 +34,13 @@ type Record struct {
 	GID      uint32         `json:"gid,omitempty"`
 	Perm     uint32         `json:"perm,omitempty"`
 	Units    []records.Unit `json:"units,omitempty"`
+	// Wrote tells our content from that of others. Earlier versions neither write nor keep it.
+	Wrote Marks `json:"wrote,omitempty"`
+	// SetMode and SetOwner say that a manifest has decided these for a folder.
+	SetMode  bool `json:"setMode,omitempty"`
+	SetOwner bool `json:"setOwner,omitempty"`
+	// Aside names the item that holds the original.
+	Aside string `json:"aside,omitempty"`
 }
 
 // Was says what a path goes back to.
@@ -47,8 +55,11 @@ const (
 
 func (r Record) equal(other Record) bool {
 	return r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
+		r.Wrote == other.Wrote && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
 		slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }
+
+func (r Record) isSaved() bool { return r.Replaced && r.Was == WasLocal }
 
 // OpenLedger reads the ledger kept in dir. With no dir, it remembers nothing.
 func OpenLedger(dir string) (*Ledger, error) {
@@ -61,6 +72,32 @@ func OpenLedger(dir string) (*Ledger, error) {
 		l.paths = map[string]Record{}
 	}
 	return l, err
+}
+
+// Ledgers opens each ledger once, and again when it has changed. The stages of a pass share them,
+// since reading one is much of what a pass with nothing to do costs.
+type Ledgers struct{ byDir map[string]openLedger }
+
+type openLedger struct {
+	*Ledger
+	file inode.Info // as it was when it was read
+}
+
+// Open is OpenLedger.
+func (ls *Ledgers) Open(dir string) (*Ledger, error) {
+	file, err := inode.StatAt(inode.WorkingDir, (&Ledger{dir: dir}).file().Path)
+	if open, known := ls.byDir[dir]; known && err == nil && !open.changed && open.file.ID == file.ID && open.file.ModTime == file.ModTime {
+		return open.Ledger, nil
+	}
+	ledger, err := OpenLedger(dir)
+	if err != nil {
+		return ledger, err
+	}
+	if ls.byDir == nil {
+		ls.byDir = map[string]openLedger{}
+	}
+	ls.byDir[dir] = openLedger{ledger, file}
+	return ledger, nil
 }
 
 func (l *Ledger) file() records.File[map[string]Record] {
@@ -86,6 +123,17 @@ func (l *Ledger) Replaces(name string) bool {
 	return false
 }
 
+// IsFromEarlierVersion reports whether the ledger was last written by a version that keeps no marks.
+func (l *Ledger) IsFromEarlierVersion() (is bool) {
+	for _, record := range l.paths {
+		if record.Wrote != "" {
+			return false
+		}
+		is = is || record.Replaced
+	}
+	return is
+}
+
 // Beyond lists, sorted, the paths that are neither among the sorted entries nor above one of them.
 func (l *Ledger) Beyond(entries []Entry) (names []string) {
 	search := func(name string) (int, bool) {
@@ -106,7 +154,7 @@ func (l *Ledger) Beyond(entries []Entry) (names []string) {
 // Saved returns the host's path of the copy of what was at a path before it was declared, or "" if
 // there is none.
 func (l *Ledger) Saved(name string) string {
-	if record := l.paths[name]; record.Replaced && record.Was == WasLocal && filetree.Exists(l.savedPath(name)) {
+	if l.paths[name].isSaved() && filetree.Exists(l.savedPath(name)) {
 		return l.savedPath(name)
 	}
 	return ""
@@ -114,18 +162,6 @@ func (l *Ledger) Saved(name string) string {
 
 func (l *Ledger) savedPath(name string) string {
 	return filepath.Join(l.dir, "saved", object.Sum([]byte(name)).String())
-}
-
-// keep saves a copy of what is at a path.
-func (l *Ledger) keep(name string, state State) error {
-	if l.dir == "" {
-		return nil
-	}
-	saved := l.savedPath(name)
-	if err := errors.Join(durable.MkdirAll(filepath.Dir(saved), 0o700), filetree.Remove(saved)); err != nil {
-		return err
-	}
-	return filetree.Replace(state.source, saved, true)
 }
 
 // save stores the records, and then drops the copies that none of them needs.
@@ -138,7 +174,7 @@ func (l *Ledger) save() error {
 	}
 	needed := map[string]bool{}
 	for name, record := range l.paths {
-		if record.Replaced && record.Was == WasLocal {
+		if record.isSaved() {
 			needed[filepath.Base(l.savedPath(name))] = true
 		}
 	}
@@ -146,7 +182,7 @@ func (l *Ledger) save() error {
 }
 
 // Sweep removes the temporary files that a killed pass left beside the ledger's paths.
-func (l *Ledger) Sweep(disk *Disk) error {
+func (l *Ledger) Sweep(disk *Disk) {
 	swept := map[string]bool{}
 	for name := range l.paths {
 		dir := path.Dir(name)
@@ -154,75 +190,10 @@ func (l *Ledger) Sweep(disk *Disk) error {
 			continue
 		}
 		swept[dir] = true
-		temp, err := disk.Stat(path.Join(dir, durable.TempName))
-		if err == nil && temp.Exists() {
-			err = filetree.Remove(temp.source)
-		}
-		if err != nil {
-			return err
+		// Where there is no folder there is no such file, and one that stays fails the next write there.
+		if temp, err := disk.place(path.Join(dir, durable.TempName)); err == nil {
+			_ = temp.Remove()
+			temp.Close()
 		}
 	}
-	return nil
-}
-
-// Original returns what would be at a path had it never been declared.
-func (s *Scope) Original(name string) (State, error) {
-	current, err := s.Current.Stat(name)
-	if err != nil {
-		return State{}, err
-	}
-	return s.original(name, current)
-}
-
-func (s *Scope) original(name string, current State) (original State, err error) {
-	record, known := s.Ledger.paths[name]
-	switch {
-	case !known:
-		return current, nil
-	case record.Replaced && record.Was == WasDefault:
-		return s.Defaults.Stat(name)
-	case record.Replaced && record.Was == WasRemoved:
-		return State{}, nil
-	case record.Replaced:
-		original, err = statFile(s.Ledger.savedPath(name))
-	default:
-		original = current
-		if fresh, err := s.Defaults.Stat(name); err != nil {
-			return State{}, err
-		} else if record.Was == WasDefault && fresh.Mode.Type() == current.Mode.Type() {
-			record.UID, record.GID, record.Perm = fresh.UID, fresh.GID, fresh.Mode.Perm()
-		}
-	}
-	if !original.Exists() {
-		return State{}, err
-	}
-	if original.UID, original.GID = record.UID, record.GID; original.Mode.IsDir() {
-		original.Mode = inode.Directory | inode.Mode(record.Perm)
-	}
-	return original, err
-}
-
-// remember makes the record for a path that is about to be changed for the first time.
-func (s *Scope) remember(name string, original State, replaced bool) (Record, error) {
-	fresh, err := s.Defaults.Stat(name)
-	if err != nil {
-		return Record{}, err
-	}
-	isDefault := original.SameAccess(fresh.Meta)
-	if isDefault && replaced {
-		if isDefault, err = same(original, fresh); isDefault && original.Mode.IsDir() {
-			isDefault, err = sameBelow(name, s.Current, s.Defaults)
-		}
-	}
-	switch {
-	case isDefault && replaced:
-		return Record{Replaced: true, Was: WasDefault}, err
-	case !original.Exists():
-		return Record{Replaced: true, Was: WasRemoved}, err
-	}
-	record := Record{Replaced: replaced, Was: WasLocal, UID: original.UID, GID: original.GID, Perm: original.Mode.Perm()}
-	if isDefault {
-		record.Was = WasDefault
-	}
-	return record, err
 }

@@ -2,15 +2,15 @@ package files
 
 import (
 	"errors"
-	"fmt"
 	"maps"
 	"path"
 	"slices"
-	"strings"
+
+	"golang.org/x/sys/unix"
 
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/selinux"
-	"reconcile/internal/sys/inode"
+	"reconcile/internal/node/aside"
 )
 
 // Scope is a part of a target in which files are kept as declared.
@@ -18,6 +18,17 @@ type Scope struct {
 	Prefix   string // the part's path in the target
 	Current  View
 	Defaults View // what the tree itself has there
+	// Shipped is the tree, also where paths do not go back to it. What it has is no data, and its
+	// symlinks are followed. It may be nil.
+	Shipped View
+	// Fixed says that Current is a commit, in which no account has had a hand.
+	Fixed bool
+	// Aside takes what would be lost. It may be nil only with a ledger that remembers nothing.
+	Aside *aside.Shelf
+	// HoldsData says that originals are set aside too, and not just kept by the ledger.
+	HoldsData bool
+	// Rewind says that an original comes back even where new data has taken its place.
+	Rewind   bool
 	Ledger   *Ledger
 	Accounts accounts.DB
 	Policy   *selinux.Policy
@@ -40,7 +51,9 @@ func PlainScope(root View) *Scope {
 type Plan struct {
 	Changes    []Change
 	Undeclared []Change // what Withdraw would add to Changes
-	Faults     []*Error
+	Displaced  []Displaced
+	Faults     []*Error // of the manifests; a plan that has any cannot be carried out
+	Spoiled    []*Error // of paths that are left out
 
 	scope   *Scope
 	entries []Entry
@@ -53,24 +66,38 @@ type step struct {
 	entry             *Entry // nil for a path that is declared no more
 	current, original State
 	wanted            State
-	record            *Record // what the ledger should say; nil for nothing
-	restores          bool    // something that we replaced is put back
-	differs           bool    // current and wanted differ
+	record            *Record    // what the ledger should say; nil for nothing
+	restores          bool       // something that we replaced is put back
+	differs           bool       // current and wanted differ
+	old               Record     // what the ledger says
+	known             bool       // old still tells the truth
+	abandons          bool       // the saved original is set aside, and what is there stays
+	aside             string     // why current is set aside, if it is
+	slot              aside.Slot // where, if it is the original
+}
+
+func (st *step) wasReplaced() bool { return st.known && st.old.Replaced }
+
+// swapsFolder reports whether a saved folder takes the place of another. The two are never mixed.
+func (st *step) swapsFolder() bool {
+	return st.restores && st.known && st.old.isSaved() && st.original.Mode.IsDir() && st.current.Mode.IsDir()
+}
+
+func (st *step) resource() Resource {
+	if st.entry == nil {
+		return st.old.By[0]
+	}
+	return st.entry.Author(false)
 }
 
 // IsEmpty reports whether neither a file nor the ledger has to change.
 func (p *Plan) IsEmpty() bool {
-	return !slices.ContainsFunc(p.steps, func(s *step) bool { return s.differs || p.recordChanges(s) })
+	return !slices.ContainsFunc(p.steps, func(s *step) bool { return s.differs || s.abandons || p.recordChanges(s) })
 }
 
 func (p *Plan) recordChanges(s *step) bool {
 	old, known := p.scope.Ledger.paths[s.path]
 	return p.scope.Ledger.dir != "" && (known != (s.record != nil) || known && !old.equal(*s.record))
-}
-
-func (s *Scope) withdraws(name string) bool {
-	_, spared := slices.BinarySearch(s.Spared, name)
-	return s.Withdraw && !spared
 }
 
 func (s *Scope) isFrozen(by []Resource) bool {
@@ -108,36 +135,88 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 	}
 	for _, st := range slices.Backward(p.steps) {
 		if err := p.checkEmptied(st, planned); err != nil {
+			st.differs = false
+			blocked[st.path] = true
 			p.fail(st.path, st.entry, err)
 		}
 	}
 	p.steps = slices.DeleteFunc(p.steps, func(st *step) bool {
-		onlyReported := st.entry == nil && !s.withdraws(st.path) && st.differs
-		if !st.differs {
-			return false
+		if !st.differs && !st.abandons {
+			return blocked[st.path]
 		}
-		if change, err := p.describe(st, planned); err != nil {
+		taken, err := p.take(st, planned)
+		if err != nil {
 			p.fail(st.path, st.entry, err)
-		} else if onlyReported {
-			p.Undeclared = append(p.Undeclared, change)
-		} else {
-			p.Changes = append(p.Changes, change)
 		}
-		return onlyReported
+		return !taken
 	})
 	return p
 }
 
-func (p *Plan) fail(name string, e *Entry, err error) {
-	var fault *Error
+// take describes a step, and reports whether it is to be carried out.
+func (p *Plan) take(st *step, planned map[string]*step) (bool, error) {
+	if st.entry == nil && !p.withdraws(st.path, planned) {
+		p.Undeclared = append(p.Undeclared, Change{Resource: st.resource(), Path: st.path, Restores: true})
+		return false, nil
+	}
+	if st.abandons {
+		p.Displaced = append(p.Displaced, Displaced{Resource: st.resource(), Path: st.path, Reason: reasonSuperseded})
+	}
+	if !st.differs {
+		return true, nil
+	}
+	change, err := p.describe(st, planned)
+	if err == nil {
+		err = p.scope.planAside(st)
+	}
+	if err != nil {
+		return false, err
+	}
+	if st.aside != "" {
+		p.Displaced = append(p.Displaced, Displaced{Resource: st.resource(), Path: st.path, Reason: st.aside})
+	}
+	p.Changes = append(p.Changes, change)
+	return true, nil
+}
+
+// withdraws reports whether a path that is declared no more is taken back now. That cannot wait if
+// a folder above it has to make way.
+func (p *Plan) withdraws(name string, planned map[string]*step) bool {
+	if _, spared := slices.BinarySearch(p.scope.Spared, name); p.scope.Withdraw && !spared {
+		return true
+	}
+	for name != p.scope.Prefix {
+		name = path.Dir(name)
+		if above := planned[name]; above != nil && above.entry != nil && above.current.Mode.IsDir() && !above.wanted.Mode.IsDir() {
+			return true
+		}
+	}
+	return false
+}
+
+// errorAt gives an error the claim that is behind a path.
+func errorAt(name string, e *Entry, by []Resource, err error) *Error {
+	fault := &Error{Err: err, Path: name}
 	switch {
 	case errors.As(err, &fault):
+		fault.Path = name
 	case e != nil:
-		fault = e.fault(err)
+		fault.Claim = e.Claims[0]
 	default:
-		fault = &Error{Claim{p.scope.Ledger.paths[name].By[0], "no longer declared"}, err}
+		fault.Claim = Claim{by[0], "no longer declared"}
 	}
-	p.Faults = append(p.Faults, fault)
+	return fault
+}
+
+func (p *Plan) fail(name string, e *Entry, err error) {
+	if errors.As(err, new(unix.Errno)) && p.scope.isExposed(name) {
+		err = spoiled{err}
+	}
+	if fault := errorAt(name, e, p.scope.Ledger.paths[name].By, err); IsSpoiled(fault) {
+		p.Spoiled = append(p.Spoiled, fault)
+	} else {
+		p.Faults = append(p.Faults, fault)
+	}
 }
 
 // gather returns every path that needs a look: the declared ones, the folders above them, and with
@@ -179,112 +258,19 @@ func (s *Scope) gather(entries []Entry) (byPath map[string]*Entry, frozen map[st
 	return byPath, frozen
 }
 
-func (s *Scope) planPath(name string, e *Entry) (st *step, err error) {
-	st = &step{path: name, entry: e}
-	if st.current, err = s.Current.Stat(name); err != nil {
-		return nil, err
-	}
-	if st.original, err = s.original(name, st.current); err != nil {
-		return nil, err
-	}
-	old, known := s.Ledger.paths[name]
-	replaces := false
-	if st.wanted = st.original; e != nil {
-		if replaces, err = s.want(st, *e); err != nil {
-			return nil, err
-		}
-	}
-	st.restores = known && old.Replaced && !replaces
-	equal, err := same(st.current, st.wanted)
-	if st.differs = !equal; err != nil || e == nil {
-		return st, err
-	}
-	switch {
-	case !replaces && st.wanted.SameAccess(st.original.Meta):
-		return st, nil // the path is as it would be anyway
-	case !known || old.Replaced != replaces:
-		if old, err = s.remember(name, st.original, replaces); err != nil {
-			return nil, err
-		}
-	}
-	old.By, old.Units = resourcesOf(*e), e.Units
-	st.record = &old
-	return st, nil
-}
-
-// want works out the state that an entry asks for, and whether that replaces what was there.
-func (s *Scope) want(st *step, e Entry) (replaces bool, err error) {
-	was, wanted := st.original.Mode, State{}
-	switch {
-	case e.Kind == Absent:
-		st.wanted = wanted
-		if was.IsSpecial() {
-			return false, fmt.Errorf("%s is a %s, which could not be put back; remove it by hand", e.Path, was.Noun())
-		}
-		return true, nil
-	case e.Kind == Existing && was == 0:
-		return false, fmt.Errorf("%s does not exist in the target, so it can have no owner; declare it in an Overlay, or remove this entry", e.Path)
-	case e.Kind == Existing, e.Kind == Folder && was.IsDir():
-		if wanted = st.original; e.Kind == Folder && !e.KeepPerm {
-			wanted.Mode = inode.Directory | inode.Mode(e.Perm)
-		}
-	case e.Kind == Folder && was != 0:
-		return false, fmt.Errorf("%s must be a folder, but is a %s in the target; choose another path, or remove that %[2]s", e.Path, was.Noun())
-	case was.IsDir() || was.IsSpecial():
-		return false, fmt.Errorf("%s is a %s in the target, which is not replaced; choose another path, or remove that %[2]s", e.Path, was.Noun())
-	default:
-		replaces, wanted = true, stateOf(e)
-	}
-	if wanted.UID, wanted.GID, err = s.Accounts.Resolve(e.Owner, wanted.UID, wanted.GID); err != nil {
-		return false, &Error{e.ownerClaim(), fmt.Errorf("%s: %w", e.Path, err)}
-	}
-	if s.Unprivileged {
-		kept := wanted.Xattrs.Without(inode.Capability)
-		wanted.Meta = wanted.Unprivileged()
-		wanted.Xattrs = kept
-	}
-	st.wanted = wanted
-	return replaces, nil
-}
-
-func stateOf(e Entry) (s State) {
-	switch e.Kind {
-	case Folder:
-		s.Mode = inode.Directory | inode.Mode(e.Perm)
-	case Symlink:
-		s.Mode, s.Target = inode.Symlink|0o777, e.Target
-	default:
-		s.Mode, s.Size, s.open = inode.Regular|inode.Mode(e.Perm), e.Content.size, e.Content.open
-		if e.Capability != nil {
-			s.Xattrs = s.Xattrs.With(inode.Capability, e.Capability)
-		}
-	}
-	return s
-}
-
-// checkEmptied deals with a folder that has to make way. Only one that is declared absent goes with
-// what it holds. A folder of ours in which others have put files stays, as theirs.
+// checkEmptied deals with a folder of ours that is declared no more. If others have put files in
+// it, it stays, as theirs.
 func (p *Plan) checkEmptied(st *step, planned map[string]*step) error {
-	if !st.current.Mode.IsDir() || st.wanted.Mode.IsDir() {
-		return nil
-	}
-	if st.entry != nil && st.entry.Kind == Absent {
+	if !st.current.Mode.IsDir() || st.wanted.Exists() || st.entry != nil {
 		return nil
 	}
 	names, err := p.scope.Current.Names(st.path)
-	if err != nil {
-		return err
-	}
-	names = slices.DeleteFunc(names, func(name string) bool {
+	stays := func(name string) bool {
 		child := planned[path.Join(st.path, name)]
-		return child != nil && !child.wanted.Exists() && (p.scope.withdraws(child.path) || st.entry == nil && !p.scope.withdraws(st.path))
-	})
-	switch {
-	case len(names) == 0:
-		return nil
-	case st.wanted.Exists():
-		return fmt.Errorf("%s must be a %s, but is a folder that holds %s; move that away", st.path, st.wanted.Mode.Noun(), strings.Join(names[:min(len(names), 3)], ", "))
+		return child == nil || child.wanted.Exists() || p.withdraws(st.path, planned) && !p.withdraws(child.path, planned)
 	}
-	st.wanted, st.differs = st.current, false
-	return nil
+	if slices.ContainsFunc(names, stays) {
+		st.wanted, st.differs = st.current, false
+	}
+	return err
 }

@@ -4,12 +4,9 @@ import (
 	"errors"
 	"io"
 	"path"
-	"path/filepath"
 	"slices"
-	"strings"
 
 	"reconcile/internal/ostree/tree"
-	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
@@ -28,60 +25,6 @@ type View interface {
 	Names(path string) ([]string, error)
 }
 
-// Disk is a folder on disk that stands for a target's path Prefix. With no Dir, it is empty.
-type Disk struct {
-	Dir, Prefix string
-
-	folders map[string]bool
-}
-
-// NewDisk returns the view of a folder.
-func NewDisk(dir, prefix string) *Disk { return &Disk{dir, prefix, map[string]bool{}} }
-
-func (d *Disk) relative(name string) string {
-	return strings.TrimPrefix(name, strings.TrimSuffix(d.Prefix, "/"))
-}
-
-func (d *Disk) hostPath(name string) string { return filepath.Join(d.Dir, d.relative(name)) }
-
-// Stat describes a path.
-func (d *Disk) Stat(name string) (State, error) {
-	if d.Dir == "" {
-		return State{}, nil
-	}
-	if name == d.Prefix {
-		return statFile(d.Dir + "/.")
-	}
-	if isFolder, err := d.isFolder(path.Dir(name)); err != nil || !isFolder {
-		return State{}, err
-	}
-	return statFile(d.hostPath(name))
-}
-
-func (d *Disk) isFolder(name string) (bool, error) {
-	if isFolder, known := d.folders[name]; known {
-		return isFolder, nil
-	}
-	state, err := d.Stat(name)
-	d.folders[name] = state.Mode.IsDir()
-	return state.Mode.IsDir(), err
-}
-
-func statFile(file string) (State, error) {
-	info, err := inode.Read(file)
-	info.Xattrs = info.Xattrs.Without(inode.UserMeta)
-	return State{info, func() (io.ReadCloser, error) { return filetree.OpenRegular(file) }, file}, err
-}
-
-// Names lists a folder.
-func (d *Disk) Names(name string) ([]string, error) {
-	if isFolder, err := d.isFolder(name); err != nil || !isFolder {
-		return nil, err
-	}
-	names, err := filetree.Names(d.hostPath(name))
-	return slices.DeleteFunc(names, func(name string) bool { return name == durable.TempName }), err
-}
-
 // Tree shows a tree in OSTree's shape as a fresh deployment of it would be.
 type Tree struct {
 	Root *tree.Node
@@ -89,12 +32,15 @@ type Tree struct {
 	OnDisk func(inode.Meta) inode.Meta
 }
 
-func (t Tree) get(name string) (*tree.Node, error) {
-	if name == "/etc" || strings.HasPrefix(name, "/etc/") {
-		name = "/usr" + name
+// inTree returns where a tree keeps a path.
+func inTree(name string) string {
+	if rootpath.Under(name, "/etc") {
+		return "/usr" + name
 	}
-	return t.Root.Get(name)
+	return name
 }
+
+func (t Tree) get(name string) (*tree.Node, error) { return t.Root.Get(inTree(name)) }
 
 // Stat describes a path.
 func (t Tree) Stat(name string) (State, error) {
@@ -117,6 +63,15 @@ func (t Tree) Names(name string) ([]string, error) {
 	}
 	return node.Names()
 }
+
+// Checkout shows a deployment on disk as its tree has it: with the defaults in /etc.
+type Checkout struct{ *Disk }
+
+// Stat describes a path.
+func (c Checkout) Stat(name string) (State, error) { return c.Disk.Stat(inTree(name)) }
+
+// Names lists a folder.
+func (c Checkout) Names(name string) ([]string, error) { return c.Disk.Names(inTree(name)) }
 
 // Merged foresees the /etc of a generation that has not been built: a path is the local one where
 // that was changed, and else the new default.

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"time"
 
@@ -53,10 +54,14 @@ func (pi Postinst) Run(ctx context.Context, engine pass.Engine) (*pass.Report, e
 	if err != nil {
 		return nil, err
 	}
-	if err := plan.Apply(true); err != nil {
+	outcome, err := plan.Apply(true)
+	if err != nil {
 		return nil, err
 	}
-	actions := pass.FileActions(plan.Changes)
+	for _, fault := range slices.Concat(plan.Spoiled, outcome.Failed) {
+		desired.Fail(pass.IDOf(fault.Resource), fault)
+	}
+	actions := pass.FileActions(outcome.Changes)
 	desired.Add(actions...)
 	return pass.NewReport(desired.Results(resources[1:])), pi.writeReport(values, actions)
 }
@@ -108,13 +113,14 @@ func (pi Postinst) resources(values map[string]string) ([]v1.Resource, error) {
 	return resources, nil
 }
 
+func (pi Postinst) scope() *files.Scope { return files.PlainScope(files.NewDisk(pi.Dest, "/")) }
+
 func (pi Postinst) plan(declared []files.Entry) (*files.Plan, error) {
-	root := rootpath.Dir(pi.Dest)
-	entries, faults := files.Compose(declared, root.Readlink)
-	read := files.Reader(entries, root.Readlink, files.NewDisk(pi.Dest, "/").Stat)
+	scope := pi.scope()
+	entries, faults := files.Compose(declared, scope.Readlink)
+	read := files.Reader(entries, scope.Readlink, scope.Current.Stat)
 	db, err1 := accounts.Read(read)
 	policy, err2 := selinux.Load(read)
-	scope := files.PlainScope(files.NewDisk(pi.Dest, "/"))
 	scope.Accounts, scope.Policy, scope.Unprivileged = db, policy, os.Geteuid() != 0
 	plan, err := scope.Plan(entries), errors.Join(err1, err2)
 	for _, fault := range append(faults, plan.Faults...) {
@@ -141,7 +147,7 @@ func (pi Postinst) writeReport(values map[string]string, actions []pass.Action) 
 	if name == "" || len(actions) == 0 {
 		return nil
 	}
-	resolved, err := rootpath.Resolve(name, rootpath.Dir(pi.Dest).Readlink)
+	resolved, err := rootpath.Resolve(name, pi.scope().Readlink)
 	if err != nil {
 		return err
 	}

@@ -39,10 +39,7 @@ func (s Store) copyOf(name string, item Item) string {
 // Keep has fill create the item's copy at dest, and returns once that is on disk.
 func (s Store) Keep(item Item, fill func(dest string) error) (Item, error) {
 	item.Time = time.Now().UTC().Truncate(time.Second)
-	name := item.Time.Format("20060102-150405")
-	for n := 2; filetree.Exists(filepath.Join(s.dir, name)); n++ {
-		name = fmt.Sprintf("%s-%d", item.Time.Format("20060102-150405"), n)
-	}
+	name := s.freeName(item.Time)
 	dest := s.copyOf(durable.TempName, item)
 	temp := filepath.Join(s.dir, durable.TempName)
 	for _, step := range []func() error{
@@ -61,14 +58,30 @@ func (s Store) Keep(item Item, fill func(dest string) error) (Item, error) {
 	return item, nil
 }
 
-// List returns the items whose copies are still there, oldest first.
-func (s Store) List() (items []Item, err error) {
+func (s Store) freeName(when time.Time) string {
+	stamp := when.Format("20060102-150405")
+	name := stamp
+	for n := 2; filetree.Exists(filepath.Join(s.dir, name)); n++ {
+		name = fmt.Sprintf("%s-%d", stamp, n)
+	}
+	return name
+}
+
+func (s Store) slots() (slots []Slot, err error) {
 	names, err := filetree.Names(s.dir)
 	for _, name := range names {
-		item, _ := s.about(name).Load() // a folder without a sound description is not ours
-		if item.Copy = s.copyOf(name, item); name != durable.TempName && item.Path != "" && filetree.Exists(item.Copy) {
-			items = append(items, item)
+		if slot := s.Slot(name); name != durable.TempName && slot.IsFilled() {
+			slots = append(slots, slot)
 		}
+	}
+	return slots, err
+}
+
+// List returns the items whose copies are still there, oldest first.
+func (s Store) List() (items []Item, err error) {
+	slots, err := s.slots()
+	for _, slot := range slots {
+		items = append(items, slot.Item())
 	}
 	return items, err
 }

@@ -22,3 +22,15 @@ func (s Store) VarLedger(stateroot string) string { return s.path("stateroots", 
 
 // PendingUnits returns the record of the units whose files have changed and that have not heard yet.
 func (s Store) PendingUnits() File[[]Unit] { return File[[]Unit]{s.path("units.json")} }
+
+// FailedUnit is a unit that was told of its files, and is not known to have run since.
+type FailedUnit struct {
+	Name string `json:"name"`
+	// Cause is empty while systemctl has not answered.
+	Cause string `json:"cause,omitempty"`
+}
+
+// FailedUnits returns the record of those units.
+func (s Store) FailedUnits() File[[]FailedUnit] {
+	return File[[]FailedUnit]{s.path("failed-units.json")}
+}

@@ -4,13 +4,10 @@ package upkeep
 
 import (
 	"context"
-	"errors"
 	"slices"
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/files"
-	"reconcile/internal/node/records"
-	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/sys/rootpath"
 )
@@ -37,7 +34,14 @@ func (t *Target) plan(p *pass.Pass, line *pass.Line, scope *files.Scope, switche
 		}
 		if line.Stopped {
 			return nil
-		} else if len(plan.Faults) == 0 || t.uncertain {
+		}
+		if t.uncertain {
+			for _, fault := range plan.Spoiled {
+				p.Note(pass.IDOf(fault.Resource), "this can be checked only once the new tree is there: "+fault.Error())
+			}
+			plan.Spoiled = nil
+		}
+		if len(plan.Faults) == 0 || t.uncertain {
 			return plan
 		}
 	}
@@ -66,7 +70,7 @@ func Configure(ctx context.Context, p *pass.Pass) {
 			continue
 		}
 		if plan := t.plan(p, line, t.etc, false); plan != nil {
-			jobOf(p, line).carryOut(ctx, t.etc, plan)
+			converge(ctx, p, line, t.etc, plan)
 		}
 		if line.IsNew && line.IsActive() {
 			var lingering []string
@@ -76,6 +80,14 @@ func Configure(ctx context.Context, p *pass.Pass) {
 			remember(ctx, p, line, lingering, true)
 		}
 	}
+}
+
+// converge carries out a plan for the Line. A resource that has failed is left alone from then on,
+// so the errors of single paths wait until all else is done.
+func converge(ctx context.Context, p *pass.Pass, line *pass.Line, scope *files.Scope, plan *files.Plan) {
+	outcome := job{p, line.ID(), line.Target, line}.carryOut(ctx, scope, plan)
+	line.Laid = append(line.Laid, outcome.Changes...)
+	p.Upkeep.Spoiled = slices.Concat(p.Upkeep.Spoiled, plan.Spoiled, outcome.Failed)
 }
 
 // Settle brings each stateroot's /var in line, and then tells of all that has changed.
@@ -100,6 +112,10 @@ func Settle(ctx context.Context, p *pass.Pass) {
 		}
 	}
 	notifyUnits(ctx, p)
+	checkFailedUnits(ctx, p)
+	for _, fault := range p.Upkeep.Spoiled {
+		p.Fail(pass.IDOf(fault.Resource), fault)
+	}
 }
 
 func (t *Target) settleVar(ctx context.Context, p *pass.Pass, stateroot *v1.Stateroot, lines []*pass.Line) {
@@ -107,67 +123,10 @@ func (t *Target) settleVar(ctx context.Context, p *pass.Pass, stateroot *v1.Stat
 	for _, change := range plan.Undeclared {
 		p.Note(pass.IDOf(change.Resource), change.Path+" is declared no more; --prune takes it back")
 	}
-	jobOf(p, lines[0]).carryOut(ctx, t.variable, plan)
+	converge(ctx, p, lines[0], t.variable, plan)
 	var laid []files.Change
 	for _, line := range lines {
 		laid = append(laid, line.Laid...)
 	}
 	t.report(ctx, p, stateroot.ID(), stateroot.At("spec.report").String(), stateroot.Spec.ReportPath(), laid)
-}
-
-// job carries out plans for one generation.
-type job struct {
-	pass       *pass.Pass
-	id         v1.ID // fails if a plan cannot be carried out
-	generation *sysroot.Deployment
-	line       *pass.Line // nil without manifests
-}
-
-func jobOf(p *pass.Pass, line *pass.Line) job { return job{p, line.ID(), line.Target, line} }
-
-// isRunning reports whether the scope is a part of the running system.
-func (j job) isRunning(scope *files.Scope) bool {
-	booted := j.pass.Sysroot.Booted
-	return booted == j.generation || scope.Prefix == "/var" && booted != nil && booted.Stateroot == j.generation.Stateroot
-}
-
-// carryOut returns the changes that it has made.
-func (j job) carryOut(ctx context.Context, scope *files.Scope, plan *files.Plan) []files.Change {
-	p := j.pass
-	if disk, onDisk := scope.Current.(*files.Disk); onDisk && p.Interrupted {
-		p.Do(ctx, pass.Task{Resource: j.id, Run: func() error { return scope.Ledger.Sweep(disk) }})
-	}
-	if plan.IsEmpty() {
-		return nil
-	}
-	task := pass.Task{Resource: j.id, Actions: pass.FileActions(plan.Changes)}
-	// The /etc of a new generation is nobody's yet: the switch syncs it, and a failure discards it.
-	unlisted := j.line != nil && j.line.IsNew && scope.Prefix == "/etc"
-	if unlisted {
-		task.Line = j.line
-	}
-	var units []records.Unit
-	if j.isRunning(scope) {
-		units = unitsOf(plan.Changes)
-	}
-	p.Upkeep.Units = append(p.Upkeep.Units, units...)
-	task.Run = func() error {
-		if err := rememberUnits(p, units); err != nil {
-			return err
-		}
-		err := plan.Apply(!unlisted)
-		if fault := new(files.Error); errors.As(err, &fault) {
-			p.Fail(pass.IDOf(fault.Resource), fault)
-			return errors.New("not all of its files could be written")
-		}
-		return err
-	}
-	if !p.Do(ctx, task) {
-		return nil
-	}
-	if j.line != nil {
-		j.line.Laid = append(j.line.Laid, plan.Changes...)
-		j.line.Units = append(j.line.Units, units...)
-	}
-	return plan.Changes
 }

@@ -8,6 +8,7 @@ import (
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/files"
 	"reconcile/internal/config/selinux"
+	"reconcile/internal/node/aside"
 	"reconcile/internal/ostree/repo"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
@@ -43,10 +44,13 @@ func targetOf(p *pass.Pass, line *pass.Line) (t *Target, err error) {
 
 // newTarget describes the generation from, if onDisk, or else the one that the snapshot will make of it.
 func newTarget(p *pass.Pass, stateroot, varDir string, from *sysroot.Deployment, onDisk bool, snapshot pass.Snapshot) (*Target, error) {
-	nothing := files.NewDisk("", "/")
+	nothing, inVar := files.NewDisk("", "/"), files.NewDisk(varDir, "/var")
+	if varDir == "/var" {
+		inVar.Twin = filepath.Join(p.Sysroot.Path, "ostree/deploy", stateroot, "var")
+	}
 	t := &Target{
 		etc:       &files.Scope{Prefix: "/etc", Current: nothing, Defaults: nothing, Withdraw: true},
-		variable:  &files.Scope{Prefix: "/var", Current: files.NewDisk(varDir, "/var"), Defaults: nothing, Withdraw: p.Prune},
+		variable:  &files.Scope{Prefix: "/var", Current: inVar, Defaults: nothing, Withdraw: p.Prune, HoldsData: true},
 		rest:      nothing,
 		uncertain: !onDisk && snapshot.Tree == nil,
 	}
@@ -59,6 +63,7 @@ func newTarget(p *pass.Pass, stateroot, varDir string, from *sysroot.Deployment,
 		if t.rest = fresh; p.Sysroot.IsScratch() {
 			fresh.OnDisk = repo.BareUser.OnDisk
 		}
+		t.variable.Shipped = fresh
 		if !onDisk {
 			t.etc.Current, t.etc.Defaults = files.Merged{Local: t.etc.Current, OldDefaults: t.etc.Defaults, NewDefaults: fresh}, fresh
 			if p.Sysroot.VarIsEmpty(stateroot) {
@@ -67,9 +72,12 @@ func newTarget(p *pass.Pass, stateroot, varDir string, from *sysroot.Deployment,
 		}
 	}
 	var err1, err2 error
-	t.etc.Ledger, err1 = files.OpenLedger(p.EtcLedger(from))
-	t.variable.Ledger, err2 = files.OpenLedger(p.Records.VarLedger(stateroot))
+	t.etc.Ledger, err1 = p.Upkeep.Ledgers.Open(p.EtcLedger(from))
+	t.variable.Ledger, err2 = p.Upkeep.Ledgers.Open(p.Records.VarLedger(stateroot))
+	t.etc.Shipped = t.etc.Defaults
+	shelf := &aside.Shelf{Store: aside.Of(p.Records), Stateroot: stateroot}
 	for _, scope := range t.scopes() {
+		scope.Aside = shelf
 		scope.Unprivileged = os.Geteuid() != 0 && p.Sysroot.IsScratch()
 		scope.Frozen = func(resource files.Resource) bool { return p.Failed(pass.IDOf(resource)) }
 	}
@@ -82,23 +90,36 @@ func (t *Target) scopes() []*files.Scope { return []*files.Scope{t.etc, t.variab
 // foundation, so there is nothing to take back.
 func (t *Target) CommitScope() *files.Scope {
 	scope := files.PlainScope(t.rest)
+	scope.Fixed = true
 	scope.Accounts, scope.Policy = t.etc.Accounts, t.etc.Policy
 	return scope
 }
 
+// scopeOf returns nil for a path of the commit.
+func (t *Target) scopeOf(name string) *files.Scope {
+	switch {
+	case rootpath.Under(name, t.etc.Prefix):
+		return t.etc
+	case rootpath.Under(name, t.variable.Prefix):
+		return t.variable
+	}
+	return nil
+}
+
 // original returns what is at a path, had nothing ever been declared.
 func (t *Target) original(name string) (files.State, error) {
-	for _, scope := range t.scopes() {
-		if rootpath.Under(name, scope.Prefix) {
-			return scope.Original(name)
-		}
+	if scope := t.scopeOf(name); scope != nil {
+		return scope.Original(name)
 	}
 	return t.rest.Stat(name)
 }
 
-// Readlink reads the symlinks that paths are resolved through.
+// Readlink reads the symlinks that paths are resolved through: those that no account could have made.
 func (t *Target) Readlink(name string) (string, error) {
-	state, err := t.original(name)
+	if scope := t.scopeOf(name); scope != nil {
+		return scope.Readlink(name)
+	}
+	state, err := t.rest.Stat(name)
 	if !state.Exists() && t.uncertain {
 		// Until the tree is known, the best guess is that it has the usual shape.
 		for _, home := range rootfs.Homes {

@@ -2,6 +2,8 @@ package upkeep
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"time"
@@ -39,14 +41,17 @@ func distinct(units []records.Unit) (list []records.Unit) {
 	return list
 }
 
-// rememberUnits comes before the files change, so that the units hear of it even if this pass dies.
-func rememberUnits(p *pass.Pass, units []records.Unit) error {
-	if len(units) == 0 {
-		return nil
-	}
-	return p.Records.PendingUnits().Update(func(pending *[]records.Unit) { *pending = distinct(append(*pending, units...)) })
+// unitLimit is how long systemctl may take.
+const unitLimit = 5 * time.Minute
+
+func systemctl(ctx context.Context, args ...string) (string, error) {
+	limited, cancel := context.WithTimeout(ctx, unitLimit)
+	defer cancel()
+	output, err := subprocess.Systemctl.Run(limited, args...)
+	return strings.TrimSpace(output), err
 }
 
+// notifyUnits tells the units whose files have changed, in this pass or in one that died.
 func notifyUnits(ctx context.Context, p *pass.Pass) {
 	if p.Sysroot.Booted == nil {
 		return
@@ -56,40 +61,125 @@ func notifyUnits(ctx context.Context, p *pass.Pass) {
 		p.Fail(pass.SysrootID, err)
 	}
 	if !p.Apply {
-		pending = append(pending, p.Upkeep.Units...)
+		pending = slices.DeleteFunc(append(pending, p.Upkeep.Units...), func(unit records.Unit) bool { return slices.Contains(p.Upkeep.Told, unit.Name) })
 	}
 	for _, unit := range distinct(pending) {
-		if !p.Apply && slices.Contains(p.Upkeep.Told, unit.Name) {
-			continue
-		}
 		p.Upkeep.Told = append(p.Upkeep.Told, unit.Name)
 		action := pass.Action{Verb: pass.Reload, Target: unit.Name, Reason: "its files have changed"}
-		args := []string{"try-reload-or-restart", "--", unit.Name}
+		verb := "reload-or-restart"
 		if unit.Restart {
-			action.Verb, args[0] = pass.Restart, "try-restart"
-		} else if unit == daemonReload {
-			args = []string{"daemon-reload"}
+			action.Verb, verb = pass.Restart, "restart"
 		}
-		p.Do(ctx, pass.Task{Resource: askedBy(p, unit), Actions: []pass.Action{action}, Run: func() error {
-			// Forgotten first: the unit may be the one that runs this pass, which must not restart for ever.
-			err := p.Records.PendingUnits().Update(func(left *[]records.Unit) {
-				*left = slices.DeleteFunc(*left, func(other records.Unit) bool { return other.Name == unit.Name })
-			})
-			if err == nil {
-				limited, cancel := context.WithTimeout(ctx, 5*time.Minute)
-				defer cancel()
-				_, err = subprocess.Systemctl.Run(limited, args...)
+		// A unit that somebody has stopped stays so, but not one that an earlier change has stopped.
+		failure, hasFailed := failureOf(ctx, p, unit.Name)
+		if hasFailed {
+			action.Reason = "its files have changed, and it failed after the last change"
+		} else {
+			verb = "try-" + verb
+		}
+		id, _ := askedBy(p, unit.Name)
+		p.Do(ctx, pass.Task{Resource: id, Actions: []pass.Action{action}, Run: func() error {
+			if unit != daemonReload {
+				return tell(ctx, p, verb, failure)
 			}
-			return err
+			if _, err := systemctl(ctx, "daemon-reload"); err != nil {
+				return err
+			}
+			return dropPending(p, unit.Name)
 		}})
 	}
 }
 
-func askedBy(p *pass.Pass, unit records.Unit) v1.ID {
-	for _, overlay := range v1.OfKind[*v1.Overlay](p.Desired.Resources) {
-		if slices.Contains(overlay.Spec.Reload, unit.Name) || slices.Contains(overlay.Spec.Restart, unit.Name) {
-			return overlay.ID()
+// failureOf returns the unit's record, and whether it is down through an earlier change.
+func failureOf(ctx context.Context, p *pass.Pass, name string) (records.FailedUnit, bool) {
+	failed, _ := p.Records.FailedUnits().Load() // checkFailedUnits reports a damaged one
+	i := slices.IndexFunc(failed, func(f records.FailedUnit) bool { return f.Name == name })
+	if i < 0 {
+		return records.FailedUnit{Name: name}, false
+	}
+	failure := failed[i]
+	if failure.Cause == "" {
+		if _, err := systemctl(ctx, "is-failed", "--", name); err == nil {
+			failure.Cause = "it failed after a pass that was interrupted had restarted it"
 		}
 	}
-	return pass.SysrootID
+	return failure, failure.Cause != ""
+}
+
+// tell stops counting the unit as pending before it is told: it may be the one that runs this pass,
+// which must not restart for ever. If so, the next pass asks how it has fared.
+func tell(ctx context.Context, p *pass.Pass, verb string, failure records.FailedUnit) error {
+	if err := setFailure(p, failure.Name, &failure); err != nil {
+		return err
+	}
+	if err := dropPending(p, failure.Name); err != nil {
+		return err
+	}
+	_, err := systemctl(ctx, verb, "--", failure.Name)
+	switch {
+	case err == nil:
+		return setFailure(p, failure.Name, nil)
+	case ctx.Err() != nil:
+		return err
+	}
+	failure.Cause = err.Error()
+	return errors.Join(fmt.Errorf("%s: %w", failure.Name, err), setFailure(p, failure.Name, &failure))
+}
+
+func dropPending(p *pass.Pass, name string) error {
+	return p.Records.PendingUnits().Update(func(left *[]records.Unit) {
+		*left = slices.DeleteFunc(*left, func(other records.Unit) bool { return other.Name == name })
+	})
+}
+
+// setFailure replaces a unit's record. nil forgets it.
+func setFailure(p *pass.Pass, name string, failure *records.FailedUnit) error {
+	all, _ := p.Records.FailedUnits().Load() // a damaged one must not keep units from being told
+	all = slices.DeleteFunc(all, func(other records.FailedUnit) bool { return other.Name == name })
+	if failure != nil {
+		all = append(all, *failure)
+	}
+	return p.Records.FailedUnits().Save(all)
+}
+
+// checkFailedUnits keeps a unit whose restart failed an error until it runs, or is declared no more.
+func checkFailedUnits(ctx context.Context, p *pass.Pass) {
+	if p.Sysroot.Booted == nil {
+		return
+	}
+	failed, err := p.Records.FailedUnits().Load()
+	if err != nil {
+		p.Fail(pass.SysrootID, fmt.Errorf("%w; delete it", err))
+	}
+	for _, unit := range failed {
+		if slices.Contains(p.Upkeep.Told, unit.Name) {
+			continue
+		}
+		id, isDeclared := askedBy(p, unit.Name)
+		if isDeclared {
+			if state, err := systemctl(ctx, "is-active", "--", unit.Name); err != nil {
+				if failure, hasFailed := failureOf(ctx, p, unit.Name); hasFailed {
+					p.Fail(id, fmt.Errorf("%s has not run since its files changed; correct them, or start it with `systemctl restart %[1]s`. The cause: %s", unit.Name, failure.Cause))
+					if failure != unit {
+						p.Do(ctx, pass.Task{Resource: id, Run: func() error { return setFailure(p, unit.Name, &failure) }})
+					}
+					continue
+				}
+				if state != "inactive" {
+					continue // it is still on its way
+				}
+			}
+		}
+		p.Do(ctx, pass.Task{Resource: id, Run: func() error { return setFailure(p, unit.Name, nil) }})
+	}
+}
+
+// askedBy returns the resource that names a unit, and whether anything that is in force does.
+func askedBy(p *pass.Pass, name string) (v1.ID, bool) {
+	for _, overlay := range v1.OfKind[*v1.Overlay](p.Desired.Resources) {
+		if slices.Contains(overlay.Spec.Reload, name) || slices.Contains(overlay.Spec.Restart, name) {
+			return overlay.ID(), true
+		}
+	}
+	return pass.SysrootID, slices.ContainsFunc(p.Upkeep.Kept, func(unit records.Unit) bool { return unit.Name == name })
 }

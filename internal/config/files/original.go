@@ -1,0 +1,118 @@
+package files
+
+import (
+	"reconcile/internal/node/aside"
+	"reconcile/internal/sys/inode"
+)
+
+// Original returns what would be at a path had it never been declared.
+func (s *Scope) Original(name string) (State, error) {
+	current, err := s.Current.Stat(name)
+	record, known := s.Ledger.paths[name]
+	if err != nil || !known || s.isTakenOver(record, current) {
+		return current, err
+	}
+	return s.original(name, record, current)
+}
+
+// slotOf returns the item that holds a path's original, and whether there still is one.
+func (s *Scope) slotOf(name string) (aside.Slot, bool) {
+	if s.Aside == nil || s.Ledger.paths[name].Aside == "" {
+		return aside.Slot{}, false
+	}
+	slot := s.Aside.Slot(s.Ledger.paths[name].Aside)
+	return slot, slot.Item().Path == name && slot.IsFilled()
+}
+
+func (s *Scope) original(name string, record Record, current State) (original State, err error) {
+	switch {
+	case record.Replaced && record.Was == WasDefault:
+		return s.Defaults.Stat(name)
+	case record.Replaced && record.Was == WasRemoved:
+		return State{}, nil
+	case record.Replaced:
+		source := s.Ledger.savedPath(name)
+		if slot, filled := s.slotOf(name); filled {
+			source = slot.Item().Copy
+		}
+		original, err = statFile(source)
+	case current.Mode.IsSymlink() || current.IsLinked():
+		return current, nil // it need not be the file whose owner was changed
+	default:
+		original = current
+		othersChoseMode := record.SetOwner && !record.SetMode && current.Mode.Perm() != record.Perm
+		if fresh, err := s.Defaults.Stat(name); err != nil {
+			return State{}, err
+		} else if record.Was == WasDefault && fresh.Mode.Type() == current.Mode.Type() {
+			record.UID, record.GID, record.Perm = fresh.UID, fresh.GID, fresh.Mode.Perm()
+		}
+		if othersChoseMode {
+			record.Perm = current.Mode.Perm()
+		}
+	}
+	if !original.Exists() {
+		return State{}, err
+	}
+	found := original
+	original.UID, original.GID = record.UID, record.GID
+	if original.Mode.IsDir() {
+		original.Mode = inode.Directory | inode.Mode(record.Perm)
+	} else if record.Replaced {
+		s.disarm(name, found, &original)
+	}
+	return original, err
+}
+
+// recordFor returns what the ledger should say of a declared path, or nil for nothing.
+func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
+	e, record := *st.entry, st.old
+	isFirst := !st.known || record.Replaced != replaces
+	switch {
+	case !replaces && st.wanted.SameAccess(st.original.Meta) && (isFirst || !st.current.IsLinked()):
+		return nil, nil // the path is as it would be anyway
+	case isFirst:
+		var err error
+		if record, err = s.remember(st.path, st.original, replaces); err != nil {
+			return nil, err
+		}
+	case !replaces && st.current.Mode.IsDir() && !record.SetMode:
+		// The mode to go back to is the one from just before a manifest decides it.
+		if untouched := st.current.Mode.Perm() == record.Perm; untouched || e.setsMode() {
+			record.Perm = st.original.Mode.Perm()
+			if !untouched {
+				record.Was = WasLocal
+			}
+		}
+	}
+	record.By, record.Units = resourcesOf(e), e.Units
+	record.SetMode, record.SetOwner = e.setsMode(), st.wanted.Mode.IsDir() && e.setsOwner()
+	if replaces {
+		record.Wrote = markOf(e)
+	}
+	return &record, nil
+}
+
+// remember makes the record for a path that is about to be changed for the first time.
+func (s *Scope) remember(name string, original State, replaced bool) (Record, error) {
+	fresh, err := s.Defaults.Stat(name)
+	if err != nil {
+		return Record{}, err
+	}
+	isDefault := original.SameAccess(fresh.Meta)
+	if isDefault && replaced {
+		if isDefault, err = same(original, fresh); isDefault && original.Mode.IsDir() {
+			isDefault, err = sameBelow(name, s.Current, s.Defaults)
+		}
+	}
+	switch {
+	case isDefault && replaced:
+		return Record{Replaced: true, Was: WasDefault}, err
+	case !original.Exists():
+		return Record{Replaced: true, Was: WasRemoved}, err
+	}
+	record := Record{Replaced: replaced, Was: WasLocal, UID: original.UID, GID: original.GID, Perm: original.Mode.Perm()}
+	if isDefault {
+		record.Was = WasDefault
+	}
+	return record, err
+}

@@ -1,0 +1,120 @@
+package files
+
+import (
+	"fmt"
+
+	"reconcile/internal/sys/inode"
+)
+
+func (s *Scope) planPath(name string, e *Entry) (st *step, err error) {
+	st = &step{path: name, entry: e}
+	if err := s.observe(st); err != nil {
+		return nil, err
+	}
+	replaces := false
+	if st.wanted = st.original; e != nil {
+		if replaces, err = s.want(st, *e); err != nil {
+			return nil, err
+		}
+	}
+	if !replaces && !st.wasReplaced() {
+		if err := s.checkChown(st); err != nil {
+			return nil, err
+		}
+	}
+	st.restores = st.abandons || st.wasReplaced() && !replaces
+	equal, err := same(st.current, st.wanted)
+	if st.differs = !equal || st.swapsFolder(); err != nil || e == nil {
+		return st, err
+	}
+	st.record, err = s.recordFor(st, replaces)
+	return st, err
+}
+
+// observe finds what is at a path, and what would be there had it never been declared.
+func (s *Scope) observe(st *step) (err error) {
+	if st.current, err = s.Current.Stat(st.path); err != nil {
+		return err
+	}
+	st.old, st.known = s.Ledger.paths[st.path]
+	if !st.known || s.isTakenOver(st.old, st.current) {
+		st.known, st.original = false, st.current
+		return nil
+	}
+	// An earlier version did not note what it had decided about a folder.
+	if e := st.entry; e != nil && !st.old.Replaced && !st.old.SetOwner && st.current.Mode.IsDir() {
+		st.old.SetMode, st.old.SetOwner = e.setsMode(), e.setsOwner()
+	}
+	if st.original, err = s.original(st.path, st.old, st.current); err != nil {
+		return err
+	}
+	yields, err := s.yields(st)
+	if yields {
+		st.abandons = st.old.isSaved() && st.original.Exists()
+		st.known, st.original = false, st.current
+	}
+	return err
+}
+
+// want works out the state that an entry asks for, and whether that replaces what was there.
+func (s *Scope) want(st *step, e Entry) (replaces bool, err error) {
+	was, wanted := st.original.Mode, State{}
+	if !st.current.Exists() && (e.Kind == Absent || e.Kind == Existing) {
+		if err := s.checkWayTo(st.path); err != nil {
+			return false, err
+		}
+	}
+	switch {
+	case e.Kind == Absent:
+		st.wanted = wanted
+		if was.IsSpecial() {
+			return false, s.obstacle(st, "%s is a %s, which could not be put back; remove it by hand", e.Path, was.Noun())
+		}
+		return true, nil
+	case (e.Kind == Existing || e.Kind == Folder) && was.IsSymlink() && !s.trusts(st.path, st.original):
+		return false, untrusted(st.path)
+	case e.Kind == Existing && was == 0:
+		return false, s.obstacle(st, "%s does not exist in the target, so it can have no owner; declare it in an Overlay, or remove this entry", e.Path)
+	case e.Kind == Existing, e.Kind == Folder && was.IsDir():
+		if wanted = st.original; e.setsMode() {
+			wanted.Mode = inode.Directory | inode.Mode(e.Perm)
+		}
+	case e.Kind == Folder && was != 0:
+		return false, s.obstacle(st, "%s must be a folder, but is a %s in the target; choose another path, or remove that %[2]s", e.Path, was.Noun())
+	case was.IsDir() || was.IsSpecial():
+		return false, s.obstacle(st, "%s is a %s in the target, which is not replaced; choose another path, or remove that %[2]s", e.Path, was.Noun())
+	default:
+		replaces, wanted = true, stateOf(e)
+		if e.Kind == Folder && st.current.Mode.IsDir() {
+			wanted.Xattrs = st.current.Xattrs
+			if !e.setsMode() && !st.old.SetMode {
+				wanted.Mode = st.current.Mode
+			}
+		}
+	}
+	if wanted.UID, wanted.GID, err = s.Accounts.Resolve(e.Owner, wanted.UID, wanted.GID); err != nil {
+		return false, &Error{Claim: e.ownerClaim(), Err: fmt.Errorf("%s: %w", e.Path, err)}
+	}
+	if s.Unprivileged {
+		kept := wanted.Xattrs.Without(inode.Capability)
+		wanted.Meta = wanted.Unprivileged()
+		wanted.Xattrs = kept
+	}
+	st.wanted = wanted
+	return replaces, nil
+}
+
+func stateOf(e Entry) (s State) {
+	switch e.Kind {
+	case Folder:
+		s.Mode = inode.Directory | inode.Mode(e.Perm)
+	case Symlink:
+		s.Mode, s.Target = inode.Symlink|0o777, e.Target
+	default:
+		s.Mode, s.Size, s.open = inode.Regular|inode.Mode(e.Perm), e.Content.size, e.Content.open
+		if e.Capability != nil {
+			s.Xattrs = s.Xattrs.With(inode.Capability, e.Capability)
+		}
+	}
+	return s
+}

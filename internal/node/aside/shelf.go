@@ -1,0 +1,271 @@
+package aside
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"reconcile/internal/node/records"
+	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/inode"
+)
+
+// What keeps coming back at one path must not fill the disk.
+const (
+	maxRepeats   = 16
+	maxSmallSize = 1 << 20
+)
+
+// ErrFull says that a path has as many copies as are kept, and that none of them may go.
+var ErrFull = fmt.Errorf("%d large versions of it are set aside already; delete some of those that `reconcile status` lists", maxRepeats)
+
+// about is an item's description on disk.
+type about struct {
+	Item
+	// Elsewhere is where the copy is, if it has stayed on a filesystem of its own.
+	Elsewhere string `json:"elsewhere,omitempty"`
+	// Repeat counts, from 1, the versions of a declared path that others have written.
+	Repeat int  `json:"repeat,omitempty"`
+	Small  bool `json:"small,omitempty"`
+}
+
+// Slot is an item's folder.
+type Slot struct {
+	store Store
+	Name  string
+	about about
+}
+
+// Slot returns the item of this name. It may be gone.
+func (s Store) Slot(name string) Slot {
+	slot := Slot{store: s, Name: name}
+	slot.about, _ = slot.file().Load() // a folder without a sound description is not ours
+	return slot
+}
+
+func (s Slot) dir() string { return filepath.Join(s.store.dir, s.Name) }
+
+func (s Slot) file() records.File[about] {
+	return records.File[about]{Path: filepath.Join(s.dir(), "about.json")}
+}
+
+// Item describes the slot's item.
+func (s Slot) Item() Item {
+	item := s.about.Item
+	item.Copy = cmp.Or(s.about.Elsewhere, s.store.copyOf(s.Name, item))
+	return item
+}
+
+// IsFilled reports whether the copy is there.
+func (s Slot) IsFilled() bool { return s.about.Path != "" && filetree.Exists(s.Item().Copy) }
+
+// Drop deletes the item.
+func (s Slot) Drop() error {
+	if s.about.Elsewhere != "" {
+		if err := filetree.Remove(filepath.Dir(s.about.Elsewhere)); err != nil {
+			return err
+		}
+	}
+	return filetree.Remove(s.dir())
+}
+
+// Source is something on disk that is to be set aside.
+type Source struct {
+	filetree.Place
+	// Shelter returns a private folder on the source's own filesystem, or "". It may be nil.
+	Shelter func() string
+}
+
+// Shelf sets things aside without copying them, where the filesystem allows that.
+type Shelf struct {
+	Store
+	Stateroot string
+
+	repeats map[string][]Slot // by path, oldest first; nil until it is needed
+}
+
+// Reserve makes an empty item. Its description is on disk before anything is moved into it.
+func (s *Shelf) Reserve(path, reason string) (Slot, error) {
+	return s.reserve(about{Item: Item{Path: path, Reason: reason}})
+}
+
+func (s *Shelf) reserve(a about) (Slot, error) {
+	a.Stateroot, a.Time = s.Stateroot, time.Now().UTC().Truncate(time.Second)
+	slot := Slot{s.Store, s.freeName(a.Time), a}
+	err := durable.MkdirAll(filepath.Dir(slot.Item().Copy), 0o700)
+	if err == nil {
+		err = slot.file().Save(a)
+	}
+	if err != nil {
+		return slot, errors.Join(err, slot.Drop())
+	}
+	return slot, nil
+}
+
+// Fill puts the source into the item. A folder leaves its place. Anything else stays there too, so
+// that the caller can replace it in one rename. If it fails, the source is whole, or its copy is.
+func (s *Slot) Fill(from Source) error {
+	info, err := inode.StatAt(from.Dir, from.Name)
+	if err == nil {
+		err = s.take(from, info)
+	}
+	if errors.Is(err, unix.EXDEV) && from.Shelter != nil && !IsSmall(from.Place) {
+		err = s.shelter(from, info)
+	}
+	if errors.Is(err, unix.EXDEV) || err != nil && info.Exists() && !info.Mode.IsDir() {
+		err = s.copy(from, info)
+	}
+	if err != nil && !s.IsFilled() {
+		return errors.Join(err, s.Drop())
+	}
+	return err
+}
+
+func (s *Slot) take(from Source, info inode.Info) error {
+	to, err := filetree.PlaceOf(s.Item().Copy)
+	if err != nil {
+		return err
+	}
+	defer to.Close()
+	if info.Mode.IsDir() {
+		err = from.MoveTo(to)
+	} else {
+		err = unix.Linkat(int(from.Dir), from.Name, int(to.Dir), to.Name, 0)
+	}
+	if err != nil {
+		return err
+	}
+	return unix.Syncfs(int(to.Dir))
+}
+
+func (s *Slot) shelter(from Source, info inode.Info) error {
+	dir := from.Shelter()
+	if dir == "" {
+		return unix.EXDEV
+	}
+	if err := durable.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	own, err := os.MkdirTemp(dir, s.Name+"-")
+	if err != nil {
+		return err
+	}
+	s.about.Elsewhere = filepath.Join(own, filepath.Base(s.about.Path))
+	if err := s.file().Save(s.about); err != nil {
+		return err
+	}
+	return s.take(from, info)
+}
+
+func (s *Slot) copy(from Source, info inode.Info) error {
+	to, err := filetree.PlaceOf(s.Item().Copy)
+	if err != nil {
+		return err
+	}
+	defer to.Close()
+	if err := filetree.ReplaceAt(from.Place, to, true); err != nil {
+		return err
+	}
+	if err := unix.Fsync(int(to.Dir)); err != nil || !info.Mode.IsDir() {
+		return err
+	}
+	return from.Remove()
+}
+
+// IsSmall reports whether what is at a place is cheap to copy.
+func IsSmall(place filetree.Place) bool {
+	const blockSize = 4096
+	size := int64(-blockSize)
+	stop := func(_ string, err error) error { return err }
+	return nil == filetree.Walk(place, stop, func(_ string, _ filetree.Place, info inode.Info, _ inode.FD) error {
+		if size += blockSize + info.Size; size > maxSmallSize {
+			return unix.EFBIG
+		}
+		return nil
+	})
+}
+
+// Put sets aside one of the versions that others may keep writing at a path. A file that is there
+// already is not kept twice. Beyond maxRepeats, the oldest small version but the first is dropped.
+func (s *Shelf) Put(path, reason string, from Source) (kept Item, dropped *Item, err error) {
+	earlier := s.repeatsAt(path)
+	if i := slices.IndexFunc(earlier, func(slot Slot) bool { return slot.holds(from.Place) }); i >= 0 {
+		return earlier[i].Item(), nil, nil
+	}
+	outgoing := 0
+	if len(earlier) >= maxRepeats {
+		if outgoing = 1 + slices.IndexFunc(earlier[1:], func(slot Slot) bool { return slot.about.Small }); outgoing == 0 {
+			return Item{}, nil, ErrFull
+		}
+	}
+	a := about{Item: Item{Path: path, Reason: reason}, Repeat: 1, Small: IsSmall(from.Place)}
+	if len(earlier) > 0 {
+		a.Repeat += earlier[len(earlier)-1].about.Repeat
+	}
+	slot, err := s.reserve(a)
+	if err == nil {
+		err = slot.Fill(from)
+	}
+	if err != nil {
+		return Item{}, nil, err
+	}
+	if outgoing > 0 {
+		dropped, err = new(earlier[outgoing].Item()), earlier[outgoing].Drop()
+		earlier = slices.Delete(earlier, outgoing, outgoing+1)
+	}
+	s.repeats[path] = append(earlier, slot)
+	return slot.Item(), dropped, err
+}
+
+// Seal closes a file's copy to all but its owner, once that is the only name it has. It may hold
+// what a declared mode was to keep private.
+func Seal(copied string) error {
+	info, fd, err := inode.Inspect(inode.WorkingDir, copied)
+	defer fd.Close()
+	if err != nil || !info.Mode.IsRegular() || info.Links > 1 {
+		return err
+	}
+	return unix.Fchmod(int(fd), info.Mode.Perm()&0o700)
+}
+
+func (s *Shelf) repeatsAt(path string) []Slot {
+	if s.repeats == nil {
+		s.repeats = map[string][]Slot{}
+		slots, _ := s.slots() // if they cannot be listed, nothing can be added either
+		slices.SortFunc(slots, func(a, b Slot) int { return cmp.Compare(a.about.Repeat, b.about.Repeat) })
+		for _, slot := range slots {
+			if slot.about.Repeat > 0 && slot.about.Stateroot == s.Stateroot {
+				s.repeats[slot.about.Path] = append(s.repeats[slot.about.Path], slot)
+			}
+		}
+	}
+	return s.repeats[path]
+}
+
+// holds reports whether the item is the file or the symlink at a place, or just like it.
+func (s Slot) holds(place filetree.Place) bool {
+	offered, first, err1 := inode.Inspect(place.Dir, place.Name)
+	defer first.Close()
+	kept, second, err2 := inode.Inspect(inode.WorkingDir, s.Item().Copy)
+	defer second.Close()
+	switch {
+	case err1 != nil || err2 != nil || kept.Mode.IsDir() || kept.Mode.Type() != offered.Mode.Type() || kept.Size != offered.Size:
+		return false
+	case kept.ID == offered.ID || kept.Mode.IsSymlink():
+		return kept.Target == offered.Target
+	}
+	// A sparse file can be too large to read.
+	const maxCompared = 1 << 30
+	if kept.Size > maxCompared {
+		return false
+	}
+	same, _ := filetree.SameStream(first, second)
+	return same
+}
