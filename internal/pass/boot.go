@@ -30,7 +30,7 @@ func uptime(s *sysroot.Sysroot, store records.Store) policy.Uptime {
 	at := func(t unix.StatxTimestamp) time.Time { return time.Unix(t.Sec, int64(t.Nsec)) }
 	return policy.Uptime{
 		Stamp:       object.Sum(fmt.Appendln(kernel, s.Booted.ID(), started.Ino, started.Btime)).Short(),
-		Known:       store.Generation(s.Booted.ID()).Exists(),
+		Known:       store.Generation(s.Booted.ID()).Exists() || store.History(s.Booted.ID()).Exists(),
 		MenuIsNewer: at(switched.Mtime).After(at(cmp.Or(started.Btime, started.Mtime))),
 	}
 }

@@ -47,6 +47,9 @@ func StartRecords(p *Pass, d, from *sysroot.Deployment, record records.Generatio
 			}
 		}
 	}
+	if d != from {
+		return store.Generation(d.ID()).Create(record)
+	}
 	return store.Generation(d.ID()).Save(record)
 }
 

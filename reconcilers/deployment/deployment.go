@@ -46,10 +46,10 @@ func eachLine(step func(context.Context, work) error) pass.Step {
 }
 
 // do is Pass.Do for a task that the Line cannot go on without.
-func (w work) do(ctx context.Context, run func() error, actions ...pass.Action) bool {
-	done := w.pass.Do(ctx, pass.Task{Resource: w.ID(), Actions: actions, Run: run})
-	w.Stopped = w.Stopped || !done
-	return done
+func (w work) do(ctx context.Context, run func() error, actions ...pass.Action) {
+	if !w.pass.Do(ctx, pass.Task{Resource: w.ID(), Actions: actions, Run: run}) {
+		w.Stopped = true
+	}
 }
 
 func observe(_ context.Context, p *pass.Pass) {

@@ -52,6 +52,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	for _, change := range c.truth.changes {
 		if !c.offered[change.Path].IsZero() && c.into.declaresOver(change) {
 			delete(c.offered, change.Path)
+			delete(c.before, change.Path)
 		}
 	}
 	// That the truth has a declared file in the place of an edit does not mean that it was taken back.
@@ -61,7 +62,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		return record.Replaced
 	})
 	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(own), c.before)
-	if c.how == policy.SinceCarried && len(c.Copy)+len(c.Revert) == 0 {
+	if c.how == policy.SinceCarried && maps.Equal(c.offered, c.before) {
 		return nil, nil
 	}
 	return c, nil

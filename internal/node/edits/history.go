@@ -37,15 +37,19 @@ func NoteLeft(ctx context.Context, p *pass.Pass) {
 func noteLeft(ctx context.Context, p *pass.Pass, successor *sysroot.Deployment) {
 	record, _ := p.Records.Generation(successor.ID()).Load() // whatever changes a damaged one reports it
 	carried := record.Carried
-	if carried == nil || !slices.ContainsFunc(p.Sysroot.Deployments, func(d *sysroot.Deployment) bool { return d.ID() == carried.From }) {
+	if carried == nil || carried.Noted || !slices.ContainsFunc(p.Sysroot.Deployments, func(d *sysroot.Deployment) bool { return d.ID() == carried.From }) {
 		return
 	}
-	file := p.Records.History(carried.From)
-	if history, _ := file.Load(); history.Left == nil || !maps.Equal(history.Left, carried.Changes) {
-		history.Left = policy.Edits{}
+	p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error {
+		file := p.Records.History(carried.From)
+		history, _ := file.Load() // a damaged one is replaced
+		history.Left, carried.Noted = policy.Edits{}, true
 		maps.Copy(history.Left, carried.Changes)
-		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error { return file.Save(history) }})
-	}
+		if err := file.Save(history); err != nil {
+			return err
+		}
+		return p.Records.Generation(successor.ID()).Save(record)
+	}})
 }
 
 // NoteRollback lets the generation that a rollback returns to keep its own /etc: only what is edited

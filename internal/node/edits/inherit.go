@@ -66,12 +66,12 @@ func (i *Inheritance) Give(p *pass.Pass, d *sysroot.Deployment, record records.G
 		return err
 	}
 	forget(received, missed)
-	record.Carried = &records.Carried{From: from.ID(), Changes: from.edits}
+	record.Carried = &records.Carried{From: from.ID(), Changes: from.edits, Noted: from.history.Left != nil && maps.Equal(from.history.Left, from.edits)}
 	if err := pass.StartRecords(p, d, from.Deployment, record); err != nil {
 		return err
 	}
 	history := policy.History{From: pass.Name(from.Deployment), Received: received, Merged: merged, Left: maps.Clone(from.edits)}
 	forget(history.Left, missed)
 	maps.Copy(history.Left, merged)
-	return p.Records.History(d.ID()).Save(history)
+	return p.Records.History(d.ID()).Create(history)
 }

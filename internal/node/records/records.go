@@ -118,6 +118,15 @@ func (f File[T]) Save(value T) error {
 	return durable.WriteFile(f.Path, data, 0o600)
 }
 
+// Create is Save for a generation that is in no menu yet. The switch puts it on disk.
+func (f File[T]) Create(value T) error {
+	data, err := json.MarshalIndent(value, "", " ")
+	if err != nil {
+		return err
+	}
+	return errors.Join(os.MkdirAll(filepath.Dir(f.Path), 0o700), os.WriteFile(f.Path, data, 0o600))
+}
+
 // Update loads, changes and saves the record.
 func (f File[T]) Update(change func(*T)) error {
 	value, err := f.Load()

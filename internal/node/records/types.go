@@ -35,6 +35,8 @@ type Check struct {
 type Carried struct {
 	From    string       `json:"from"`
 	Changes policy.Edits `json:"changes"`
+	// Noted says that the history of From knows of this.
+	Noted bool `json:"noted,omitempty"`
 }
 
 // Status is how following a folder or a git repository has gone.

@@ -3,6 +3,7 @@ package watch
 import (
 	"context"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 // Systemd is an Observer that tells systemd how the watcher is doing. Outside a unit it does nothing.
 type Systemd struct {
 	busySince atomic.Pointer[time.Time]
+	stopping  func() // tells systemd once
 	held      string // as the last pass that could be made has it
 }
 
@@ -24,7 +26,8 @@ const watchdogAfter = longestPass + 5*time.Minute
 func NotifySystemd(ctx context.Context) *Systemd {
 	s := &Systemd{}
 	notify(daemon.SdNotifyReady)
-	context.AfterFunc(ctx, func() { notify(daemon.SdNotifyStopping) })
+	s.stopping = sync.OnceFunc(func() { notify(daemon.SdNotifyStopping) })
+	context.AfterFunc(ctx, s.stopping)
 	if limit, _ := daemon.SdWatchdogEnabled(false); limit > 0 {
 		go s.feedWatchdog(ctx, limit/3)
 	}

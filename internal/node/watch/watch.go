@@ -75,6 +75,12 @@ func (w Watcher) Run(ctx context.Context) error {
 		l.source = &gitFeed{node: w.Node}
 	}
 	l.run(ctx)
+	// The program may end before a goroutine has told systemd.
+	for _, observer := range w.Observers {
+		if systemd, is := observer.(*Systemd); is && systemd.stopping != nil {
+			systemd.stopping()
+		}
+	}
 	slog.Info("stopping")
 	return nil
 }
