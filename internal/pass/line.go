@@ -103,13 +103,19 @@ func BeginBuild(p *Pass, l *Line) bool {
 	return !l.Stopped
 }
 
-// LinesOf returns the Lines of a stateroot, the default one first.
+// LinesOf returns the Lines of a stateroot, the default one first. The list must not be changed.
 func (p *Pass) LinesOf(stateroot string) []*Line {
-	lines := slices.DeleteFunc(slices.Clone(p.Lines), func(l *Line) bool { return l.Spec.Stateroot != stateroot })
-	if i := slices.IndexFunc(lines, p.IsDefault); i > 0 {
-		lines[0], lines[i] = lines[i], lines[0]
+	if p.linesSorted != len(p.Lines) {
+		p.linesOf, p.linesSorted = map[string][]*Line{}, len(p.Lines)
+		for _, l := range p.Lines {
+			lines := append(p.linesOf[l.Spec.Stateroot], l)
+			if p.IsDefault(l) {
+				lines[0], lines[len(lines)-1] = l, lines[0]
+			}
+			p.linesOf[l.Spec.Stateroot] = lines
+		}
 	}
-	return lines
+	return slices.Clip(p.linesOf[stateroot])
 }
 
 // IsDefault reports whether the machine is to boot the Line.

@@ -66,6 +66,8 @@ type Pass struct {
 	transaction *repo.Transaction
 	preview     *repo.Preview
 	closers     []func()
+	linesOf     map[string][]*Line // by stateroot
+	linesSorted int                // how many Lines linesOf holds
 }
 
 // NewPass starts a pass on an open sysroot, which Close closes.

@@ -1,6 +1,8 @@
 package pass
 
 import (
+	"slices"
+
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/policy"
@@ -13,10 +15,13 @@ type Survey struct {
 }
 
 // SurveyOf observes the pass's sysroot as it is now.
-func SurveyOf(p *Pass) Survey {
+func SurveyOf(p *Pass) Survey { return surveyOf(p, p.Sysroot.Deployments) }
+
+// surveyOf is SurveyOf for a part of the menu, which must start with the default.
+func surveyOf(p *Pass, menu []*sysroot.Deployment) Survey {
 	s := Survey{deployments: map[policy.ID]*sysroot.Deployment{}}
 	rejections, _ := p.Records.Rejections().Load() // whatever needs a damaged one reports it
-	s.Menu = s.describeAll(p, p.Sysroot.Deployments).WithVerdicts(rejections)
+	s.Menu = s.describeAll(p, menu).WithVerdicts(rejections)
 	s.Booted, s.Chosen = Name(p.Sysroot.Booted), p.boot.Chosen
 	s.MenuIsNewer = s.Chosen && uptime(p.Sysroot, p.Records).MenuIsNewer
 	return s
@@ -91,7 +96,10 @@ func (s Survey) Declared(p *Pass) policy.Declared {
 
 // Candidates returns the generations of a Line that can serve as they are.
 func (p *Pass) Candidates(l *Line) []*sysroot.Deployment {
-	s := SurveyOf(p)
+	if len(l.Generations) == 0 || len(p.Sysroot.Deployments) == 0 {
+		return nil
+	}
+	s := surveyOf(p, slices.Compact(slices.Concat(p.Sysroot.Deployments[:1], l.Generations)))
 	return s.Deployments(s.Candidates(s.describeAll(p, l.Generations), p.IsDefault(l)))
 }
 

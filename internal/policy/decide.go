@@ -25,7 +25,7 @@ type Move struct {
 
 // Decide puts each Line's target in its place, and drops what is no longer wanted.
 func Decide(m Machine, declared Declared) Decision {
-	d := decider{Decision: Decision{Menu: m.Menu}, machine: m, declared: declared}
+	d := decider{Decision: Decision{Menu: slices.Clone(m.Menu)}, machine: m, declared: declared, generations: declared.Generations(m)}
 	active := slices.DeleteFunc(slices.Clone(declared.Lines), func(l Line) bool { return l.Target.ID == "" })
 	for _, line := range active {
 		d.place(line)
@@ -44,13 +44,18 @@ func Decide(m Machine, declared Declared) Decision {
 
 type decider struct {
 	Decision
-	machine  Machine
-	declared Declared
+	machine     Machine
+	declared    Declared
+	generations map[string]Menu // by Line, before the decision
 }
 
 // place puts a Line's target ahead of its other generations.
 func (d *decider) place(line Line) {
-	target, head := line.Target, d.declared.Generations(d.machine, line.Name).Default()
+	target, head := line.Target, d.generations[line.Name].Default()
+	if head == "" && d.machine.Menu.Get(target.ID).ID == "" {
+		d.Menu = append(d.Menu, target)
+		return
+	}
 	if target.ID != head {
 		d.Menu = d.Menu.without(target.ID)
 		at := slices.Index(d.Menu.IDs(), head)
@@ -91,7 +96,7 @@ func (d *decider) drop(move Move) {
 }
 
 func (d *decider) dropOld(line Line) {
-	older := d.declared.Generations(d.machine, line.Name).without(line.Target.ID)
+	older := d.generations[line.Name].without(line.Target.ID)
 	// What is kept for rollback should be worth rolling back to.
 	slices.SortStableFunc(older, func(a, b Generation) int {
 		return cmp.Or(

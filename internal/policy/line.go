@@ -43,9 +43,14 @@ func (d Declared) LineOf(g Generation) string {
 	return cmp.Or(following, first)
 }
 
-// Generations returns a Line's generations, in the order of the menu. The first is its head.
-func (d Declared) Generations(m Machine, line string) Menu {
-	return m.Menu.only(func(g Generation) bool { return d.LineOf(g) == line })
+// Generations returns each Line's generations by its name, in the order of the menu. The first is its head.
+func (d Declared) Generations(m Machine) map[string]Menu {
+	byLine := map[string]Menu{}
+	for _, g := range m.Menu {
+		line := d.LineOf(g)
+		byLine[line] = append(byLine[line], g)
+	}
+	return byLine
 }
 
 // Candidates returns those of a Line's generations that can serve as they are, if they have what is

@@ -80,7 +80,7 @@ func TestCandidates(t *testing.T) {
 		"c b a:booted": "c a", "b a:booted:unhealthy": "b", "b:unhealthy a": "b", "x:of=other b:unhealthy": "", "x:of=other b": "b",
 	} {
 		m, declared := machine(menu), Declared{Lines: []Line{{Name: "os", Stateroot: "edge"}}}
-		if got := listed(m.Candidates(declared.Generations(m, "os"), true)); got != want {
+		if got := listed(m.Candidates(declared.Generations(m)["os"], true)); got != want {
 			t.Errorf("%s gave %q, not %q", menu, got, want)
 		}
 	}

@@ -64,9 +64,9 @@ func observe(_ context.Context, p *pass.Pass) {
 		p.Lines = append(p.Lines, line)
 	}
 	survey := pass.SurveyOf(p)
-	declared := survey.Declared(p)
+	generations := survey.Declared(p).Generations(survey.Machine)
 	for _, line := range p.Lines {
-		line.Generations = survey.Deployments(declared.Generations(survey.Machine, line.Metadata.Name).IDs())
+		line.Generations = survey.Deployments(generations[line.Metadata.Name].IDs())
 		line.Predecessor = survey.Deployment(survey.Truth(line.Spec.Stateroot))
 		if d := (work{line, p}).forerunner(); d != nil && pass.Irreproducible(d) != "" {
 			p.Stop(line, line.ID(), fmt.Errorf("the deployment %s has %s, which reconcile cannot reproduce; remove that first (`rpm-ostree reset`), and declare packages as PersistedPackages",

@@ -12,7 +12,10 @@ import (
 )
 
 // File is a key file. The zero File is empty.
-type File struct{ groups []*group }
+type File struct {
+	groups []*group
+	byName map[string]*group
+}
 
 type group struct {
 	name  string // empty for the comments before the first group
@@ -59,15 +62,19 @@ func Parse(text string) (*File, error) {
 }
 
 func (f *File) find(name string) *group {
-	if i := slices.IndexFunc(f.groups, func(g *group) bool { return g.name == name }); i >= 0 {
-		return f.groups[i]
+	if g := f.byName[name]; g != nil {
+		return g
 	}
 	return &group{}
 }
 
 func (f *File) ensure(name string) *group {
 	if !f.HasGroup(name) {
-		f.groups = append(f.groups, &group{name: name})
+		if f.byName == nil {
+			f.byName = map[string]*group{}
+		}
+		f.byName[name] = &group{name: name}
+		f.groups = append(f.groups, f.byName[name])
 	}
 	return f.find(name)
 }
@@ -124,12 +131,11 @@ func (f *File) Set(groupName, key, value string) {
 }
 
 // HasGroup reports whether the group exists.
-func (f *File) HasGroup(name string) bool {
-	return slices.ContainsFunc(f.groups, func(g *group) bool { return g.name == name })
-}
+func (f *File) HasGroup(name string) bool { return f.byName[name] != nil }
 
 // RemoveGroup deletes a group with its keys.
 func (f *File) RemoveGroup(name string) {
+	delete(f.byName, name)
 	f.groups = slices.DeleteFunc(f.groups, func(g *group) bool { return g.name == name })
 }
 
@@ -159,7 +165,7 @@ func (f *File) Keys(groupName string) []string {
 func (f *File) Clone() *File {
 	clone := &File{}
 	for _, g := range f.groups {
-		clone.groups = append(clone.groups, &group{g.name, slices.Clone(g.lines)})
+		clone.ensure(g.name).lines = slices.Clone(g.lines)
 	}
 	return clone
 }
