@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -30,11 +31,16 @@ with --dir they are copied beside the manifests.`,
 			if export.Sysroot, err = root.resolve(); err != nil {
 				return err
 			}
-			if names, _ := filetree.Names(export.Dir); len(names) > 0 {
+			if names, err := filetree.Names(export.Dir); err != nil {
+				return err
+			} else if len(names) > 0 {
 				return fmt.Errorf("%s is not empty; choose a new folder", export.Dir)
 			}
 			text, err := export.Manifests()
 			switch {
+			case err != nil && export.Dir != "":
+				// The folder was empty, and must be so again for the next try.
+				err = errors.Join(err, filetree.RemoveEntries(export.Dir, func(string) bool { return true }))
 			case err != nil:
 			case export.Dir == "":
 				_, err = os.Stdout.Write(text)

@@ -36,12 +36,16 @@ func IsPrivate(d *Desired, by v1.Resource, path string) bool {
 	if len(d.folders) == 0 {
 		return false
 	}
+	return IsPrivateBeside(d.folders, path) && !rootpath.Under(realPath(path), realPath(filepath.Dir(by.Head().At("").File)))
+}
+
+// IsPrivateBeside is IsPrivate for the manifests in folders, which are real paths.
+func IsPrivateBeside(folders []string, path string) bool {
 	path = realPath(path)
-	holdsPath := func(folder string) bool { return rootpath.Under(path, folder) }
-	if slices.ContainsFunc(d.folders, holdsPath) || holdsPath(realPath(filepath.Dir(by.Head().At("").File))) {
+	if slices.ContainsFunc(folders, func(folder string) bool { return rootpath.Under(path, folder) }) {
 		return false
 	}
-	for !slices.ContainsFunc(d.folders, func(folder string) bool { return rootpath.Under(folder, path) }) {
+	for !slices.ContainsFunc(folders, func(folder string) bool { return rootpath.Under(folder, path) }) {
 		info, err := os.Stat(path)
 		if err != nil || info.IsDir() && info.Mode()&0o001 == 0 || !info.IsDir() && info.Mode()&0o004 == 0 {
 			return true

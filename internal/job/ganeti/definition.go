@@ -15,6 +15,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"reconcile/api/textfile"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/pass"
 	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/rootpath"
@@ -137,31 +139,54 @@ func (d Definition) addVariant(variant Variant, parameters map[string]string) er
 	if err := errors.Join(filetree.Copy(source, dest), filetree.Remove(filepath.Join(dest, ".git"))); err != nil {
 		return err
 	}
+	linked := d.path("variants", ".linked", variant.Name)
+	if err := os.MkdirAll(linked, 0o755); err != nil {
+		return err
+	}
 	for _, content := range variant.Content {
 		relative, err := filepath.Rel(variant.Path, content)
 		if err != nil || !filepath.IsLocal(relative) {
 			return fmt.Errorf("%s lies outside %s, and would be missing on other nodes; move it in, or put a symlink to it there", content, variant.Path)
 		}
-		if err := bringIn(source, dest, relative); err != nil {
+		if err := bringIn(source, dest, linked, relative); err != nil {
 			return err
 		}
 	}
-	return findParameters(dest, parameters)
+	return errors.Join(findParameters(dest, parameters), findParameters(linked, parameters))
 }
 
-// bringIn replaces a symlink on the way to some content by a copy, if it leads out of the variant.
-func bringIn(source, dest, relative string) error {
+// bringIn copies what a symlink on the way to some content leads to, if that is outside the variant.
+// The copy goes into linked, outside the variant again, so that what was private there stays so.
+func bringIn(source, dest, linked, relative string) error {
 	walked := ""
 	for part := range strings.SplitSeq(relative, "/") {
 		walked = filepath.Join(walked, part)
-		if target, err := os.Readlink(filepath.Join(dest, walked)); err != nil || filepath.IsLocal(target) {
+		link, holder := filepath.Join(dest, walked), filepath.Join(linked, object.Sum([]byte(walked)).Short())
+		if target, err := os.Readlink(link); err != nil || filepath.IsLocal(target) || filetree.Exists(holder) {
 			continue
 		}
 		resolved, err := filepath.EvalSymlinks(filepath.Join(source, walked))
 		if err != nil {
 			return err
 		}
-		if err := filetree.Replace(resolved, filepath.Join(dest, walked), false); err != nil {
+		if rootpath.Under(resolved, source) {
+			// It climbs, or is absolute, but stays in the variant.
+			if err := filetree.Replace(resolved, link, false); err != nil {
+				return err
+			}
+			continue
+		}
+		perm := fs.FileMode(0o755)
+		if pass.IsPrivateBeside([]string{source}, resolved) {
+			perm = 0o700
+		}
+		from, err1 := filepath.EvalSymlinks(filepath.Dir(link))
+		to, err2 := filepath.EvalSymlinks(linked)
+		target, err3 := filepath.Rel(from, filepath.Join(to, filepath.Base(holder), part))
+		if err := errors.Join(err1, err2, err3, os.Mkdir(holder, perm), os.Remove(link)); err != nil {
+			return err
+		}
+		if err := errors.Join(filetree.Copy(resolved, filepath.Join(holder, part)), os.Symlink(target, link)); err != nil {
 			return err
 		}
 	}

@@ -17,6 +17,7 @@ import (
 	"reconcile/internal/job/image"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
+	"reconcile/internal/source/standin"
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/subprocess"
 )
@@ -29,10 +30,14 @@ func Install(dir string, variants []Variant, parameters map[string]string) error
 		var absErr error
 		variant.Path, absErr = filepath.Abs(variant.Path)
 		content, loadErr := loader.Content([]string{variant.Path})
+		// The copy is no git checkout, so an empty submodule can be told only here.
+		var submodules standin.Submodules
+		emptyErr := submodules.Check(variant.Path)
 		for _, path := range content {
 			variant.Content = append(variant.Content, string(path))
+			emptyErr = cmp.Or(emptyErr, submodules.Check(string(path)))
 		}
-		err = errors.Join(err, absErr, loadErr)
+		err = errors.Join(err, absErr, loadErr, emptyErr)
 	}
 	if err != nil {
 		return err
