@@ -53,13 +53,13 @@ func (r *reader) read() {
 
 // add adds an entry, unless its placeholders cannot be filled in.
 func (r *reader) add(position string, e files.Entry, owner string) {
-	isPath, isTarget, isOwner := true, true, true
+	var isPath, isTarget, isOwner bool
 	if r.Spec.IsTemplate() {
 		e.Path, isPath = r.filler.Path(position, e.Path)
 		e.Target, isTarget = r.filler.Checked(position, e.Target, "one line of text", isLinkTarget)
 		owner, isOwner = r.filler.Owner(position, owner)
 	} else {
-		isPath, isOwner = v1.IsTargetPath(e.Path), owner == "" || v1.IsOwner(owner)
+		isPath, isTarget, isOwner = v1.IsTargetPath(e.Path), true, owner == "" || v1.IsOwner(owner)
 		r.checkLiteral(position, e.Path+" "+e.Target+" "+owner, isPath && isOwner)
 	}
 	if isPath && isTarget && isOwner {

@@ -17,7 +17,12 @@ type Assignment struct {
 // Assignments lists what a file may assign, in order. It neither runs nor expands anything, so it
 // serves for a file that is meant for another node. One that cannot be read assigns nothing.
 func Assignments(path string) (all []Assignment) {
-	text, _ := textfile.Read(path)
+	data, _ := textfile.ReadBytes(path)
+	text, err := textfile.Decode(data)
+	if err != nil {
+		// The names are ASCII in any code page.
+		text = strings.ToValidUTF8(string(data), "?")
+	}
 	// Bash's grammar has `export A=b` as an assignment, where POSIX has only words.
 	file, err := syntax.NewParser(syntax.Variant(syntax.LangBash)).Parse(strings.NewReader(text), path)
 	if err != nil {

@@ -32,7 +32,7 @@ func TestReadsWhatTheShellWould(t *testing.T) {
 
 func TestAssignmentsAreFoundWithoutRunning(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "vars")
-	if err := os.WriteFile(path, []byte("export A=\"$X/$(id $Y)\" Z\nif true; then B=1; fi\n: ${C:=$A}\n"), 0o644); err != nil {
+	if err := os.WriteFile(path, []byte("export A=\"$X/$(id $Y)\" Z\nif true; then B=\xe9; fi\n: ${C:=$A}\n"), 0o644); err != nil {
 		t.Fatal(err)
 	}
 	if got, want := fmt.Sprint(Assignments(path)), "[{A [X Y]} {B []} {C [C A]}]"; got != want {
