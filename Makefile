@@ -16,7 +16,7 @@ SHIPPED := cmd/reconcile/dist
 # Where dnf looks for plugins on this machine. The packages link it in when they are installed.
 DNF_PLUGINS ?= $(shell /usr/bin/python3 -c 'import dnf.const; print(dnf.const.PLUGINPATH)' 2>/dev/null)
 
-.PHONY: build quickstart test test-boot test-crash test-trixie bench fuzz lint generate share install dist clean
+.PHONY: build quickstart test test-boot test-crash test-soak test-trixie bench fuzz lint generate share install dist clean
 
 build:
 	$(BUILD) -o $(BINARY) ./cmd/reconcile
@@ -40,6 +40,13 @@ test-boot:
 test-crash:
 	e2e/install-tools.sh
 	RECONCILE_EVERY_POINT=1 go test -count 1 -timeout 120m -v -run 'TestCrash$(ONLY)' ./e2e
+
+# Takes the binary through 500 random lives of a booted machine, half on each of two cores.
+test-soak:
+	e2e/install-tools.sh
+	go test -c -o .build/e2e.test ./e2e
+	cd e2e && printf '%s\n' $(RAPID_SEED) $$(($(RAPID_SEED) + 1000000)) | RECONCILE_MODEL_SEQUENCES=250 \
+		xargs -P 2 -I SEED ../.build/e2e.test -test.run 'TestModel$$' -test.v -test.timeout 60m -rapid.seed SEED
 
 # The tests that have ostree as their judge, with Debian 13's ostree in place of this machine's.
 test-trixie:
