@@ -229,28 +229,34 @@ func AddMissing(from, to string, wanted func(path string) bool) (added []string,
 		}
 		return err
 	}
-	source, err1 := OpenFolder(from)
-	defer source.Close()
-	dest, err2 := OpenFolder(to)
-	defer dest.Close()
-	if err = errors.Join(err1, err2); err == nil {
-		err = visit("", source, dest, false)
+	source, err := OpenFolder(from)
+	if err != nil {
+		return nil, err
 	}
+	defer source.Close()
+	dest, err := OpenFolder(to)
+	if err != nil {
+		return nil, err
+	}
+	defer dest.Close()
+	err = visit("", source, dest, false)
 	return added, err
 }
 
 // Replace puts a copy of from in the place of to, which must not be a folder. With sync, the copy
 // is on disk before it has that name. The folders above the two are opened as OpenFolder does.
 func Replace(from, to string, sync bool) error {
-	source, err1 := PlaceOf(from)
-	defer source.Close()
-	dest, err2 := PlaceOf(to)
-	defer dest.Close()
-	err := errors.Join(err1, err2)
-	if err == nil {
-		err = ReplaceAt(source, dest, sync)
-	}
+	source, err := PlaceOf(from)
 	if err != nil {
+		return err
+	}
+	defer source.Close()
+	dest, err := PlaceOf(to)
+	if err != nil {
+		return err
+	}
+	defer dest.Close()
+	if err := ReplaceAt(source, dest, sync); err != nil {
 		return fmt.Errorf("copy %s: %w", from, err)
 	}
 	return nil
