@@ -53,7 +53,7 @@ func layerLine(ctx context.Context, p *pass.Pass, line *pass.Line) error {
 
 // classify leaves the entries of /etc and /var with the Line, and returns the others.
 func classify(p *pass.Pass, line *pass.Line, t *upkeep.Target) (layered []files.Entry) {
-	entries, faults := files.Compose(line.Declared.Files, t.Readlink)
+	entries, faults := files.Compose(line.Declared.Files, rootpath.Once(t.Readlink))
 	for _, e := range entries {
 		under := func(dir string) bool { return rootpath.Under(e.Path, dir) }
 		switch fault := misplaced(e); {

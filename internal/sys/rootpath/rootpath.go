@@ -23,6 +23,21 @@ const maxLinks = 40
 // For anything else, a missing path included, it returns "".
 type Readlink func(path string) (string, error)
 
+// Once returns a Readlink that asks about each path only once. Many paths share their folders.
+func Once(readlink Readlink) Readlink {
+	targets := map[string]string{}
+	return func(name string) (string, error) {
+		if target, known := targets[name]; known {
+			return target, nil
+		}
+		target, err := readlink(name)
+		if err == nil {
+			targets[name] = target
+		}
+		return target, err
+	}
+}
+
 // Resolve follows every symlink in name. The result is absolute and clean, and need not exist.
 func Resolve(name string, readlink Readlink) (string, error) {
 	resolved, rest := "/", name
