@@ -88,7 +88,7 @@ func (m Merge) apply(c Change) (whole bool, err error) {
 	case present.Mode.IsDir() && c.Local.Mode.IsSpecial():
 		return true, nil
 	case !carried:
-		return true, filetree.Remove(dest)
+		return true, filetree.RemoveGuarded(dest)
 	case present.Mode.IsDir():
 		return true, &Conflict{Path: c.Path, Why: "is a " + c.Local.Mode.Noun() + " on this machine, but a folder in the new tree"}
 	}
