@@ -41,11 +41,12 @@ test-crash:
 	e2e/install-tools.sh
 	RECONCILE_EVERY_POINT=1 go test -count 1 -timeout 120m -v -run 'TestCrash$(ONLY)' ./e2e
 
-# Takes the binary through 500 random lives of a booted machine, half on each of two cores.
+# Takes the binary through random lives of a booted machine, half on each of two cores.
+SEQUENCES ?= 500
 test-soak:
 	e2e/install-tools.sh
 	go test -c -o .build/e2e.test ./e2e
-	cd e2e && printf '%s\n' $(RAPID_SEED) $$(($(RAPID_SEED) + 1000000)) | RECONCILE_MODEL_SEQUENCES=250 \
+	cd e2e && printf '%s\n' $(RAPID_SEED) $$(($(RAPID_SEED) + 1000000)) | RECONCILE_MODEL_SEQUENCES=$$(($(SEQUENCES) / 2)) \
 		xargs -P 2 -I SEED ../.build/e2e.test -test.run 'TestModel$$' -test.v -test.timeout 60m -rapid.seed SEED
 
 # The tests that have ostree as their judge, with Debian 13's ostree in place of this machine's.

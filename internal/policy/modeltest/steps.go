@@ -56,7 +56,7 @@ func (m *model) draw(label string, least, most int) int {
 func (m *model) flip(label string) bool { return rapid.Bool().Draw(m.t, label) }
 
 // often is true three times in four.
-func (m *model) often(label string) bool { return m.flip(label) || m.flip(label) }
+func (m *model) often(label string) bool { return m.flip(label) || m.flip(label+", on second thought") }
 
 func (m *model) applyStep() { m.apply(Command{Verb: Apply, Reboot: m.flip("--reboot")}) }
 
