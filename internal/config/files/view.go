@@ -6,6 +6,7 @@ import (
 	"path"
 	"slices"
 
+	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/tree"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
@@ -75,17 +76,21 @@ func (c Checkout) Names(name string) ([]string, error) { return c.Disk.Names(inT
 
 // Merged foresees the /etc of a generation that has not been built: a path is the local one where
 // that was changed, and else the new default.
-type Merged struct{ Local, OldDefaults, NewDefaults View }
+type Merged struct {
+	Root               string // of the deployment whose changes are merged; empty for none
+	Local, NewDefaults View
+}
 
 // Stat describes a path.
 func (m Merged) Stat(name string) (State, error) {
-	local, err1 := m.Local.Stat(name)
-	old, err2 := m.OldDefaults.Stat(name)
-	if err := errors.Join(err1, err2); err != nil {
-		return State{}, err
+	if m.Root == "" {
+		return m.NewDefaults.Stat(name)
 	}
-	if unchanged, err := same(local, old); err != nil || !unchanged {
-		return local, err
+	switch changed, err := etcmerge.IsChanged(m.Root, name); {
+	case err != nil:
+		return State{}, err
+	case changed:
+		return m.Local.Stat(name)
 	}
 	return m.NewDefaults.Stat(name)
 }

@@ -54,7 +54,9 @@ func newTarget(p *pass.Pass, stateroot, varDir string, from *sysroot.Deployment,
 		rest:      nothing,
 		uncertain: !onDisk && snapshot.Tree == nil,
 	}
+	root := ""
 	if from != nil {
+		root = from.Root
 		t.etc.Current, t.etc.Defaults = files.NewDisk(filepath.Join(from.Root, "etc"), "/etc"), files.NewDisk(filepath.Join(from.Root, "usr/etc"), "/etc")
 		t.rest = files.NewDisk(from.Root, "/")
 	}
@@ -65,7 +67,7 @@ func newTarget(p *pass.Pass, stateroot, varDir string, from *sysroot.Deployment,
 		}
 		t.variable.Shipped = fresh
 		if !onDisk {
-			t.etc.Current, t.etc.Defaults = files.Merged{Local: t.etc.Current, OldDefaults: t.etc.Defaults, NewDefaults: fresh}, fresh
+			t.etc.Current, t.etc.Defaults = files.Merged{Root: root, Local: t.etc.Current, NewDefaults: fresh}, fresh
 			if p.Sysroot.VarIsEmpty(stateroot) {
 				t.variable.Current = fresh
 			}

@@ -1,21 +1,26 @@
-// Package etcmerge carries the local changes in a deployment's /etc over to a new deployment. It is
+// Package etcmerge carries the local changes in a deployment's /etc over to another deployment. It is
 // a three-way merge of whole files: what differs between the old defaults and the local /etc is
 // done again on top of the new defaults.
+//
+// Accounts may own folders in /etc, and be changing them meanwhile. So all is reached through open
+// folders, and nothing that such a folder holds can make a merge fail.
 package etcmerge
 
 import (
 	"context"
-	"crypto/sha256"
+	"errors"
 	"fmt"
-	"io"
-	"path/filepath"
+	"log/slog"
+	"path"
 	"slices"
 
-	"reconcile/internal/ostree/object"
+	"golang.org/x/sys/unix"
+
 	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/parallel"
+	"reconcile/internal/sys/rootpath"
 )
 
 // Change is a path at which a deployment's /etc differs from its /usr/etc.
@@ -23,88 +28,165 @@ type Change struct {
 	Path      string     // starts with /etc
 	Local     inode.Info // zero when the path was removed
 	OnlyOwner bool       // nothing but its owner differs
+	Exposed   bool       // an account can change a folder above it
 }
+
+// Limits on what an account can have root go through.
+const (
+	maxDepth       = 128
+	maxPath        = 2048
+	maxExposedSize = 1 << 30
+)
+
+// updateStamp tells systemd that its jobs after an upgrade have run, so it is one deployment's own.
+const updateStamp = "/etc/.updated"
 
 // Changes lists the local changes of the deployment at root, parents first. A removed folder is one
 // change; of an added one, everything inside is listed too. Times and SELinux labels do not count.
-func Changes(root string) ([]Change, error) { return compare(parallel.NewPool(), root, "/etc", true) }
-
-func compare(pool *parallel.Pool, root, path string, mayHaveDefault bool) (changes []Change, err error) {
-	localPath, defaultPath := filepath.Join(root, path), filepath.Join(root, "usr", path)
-	local, err := inode.Read(localPath)
-	var original inode.Info
-	if mayHaveDefault && err == nil {
-		original, err = inode.Read(defaultPath)
-	}
-	if err != nil {
+func Changes(root string) ([]Change, error) {
+	top := pair{path: "/etc", name: "etc"}
+	if err := top.open(root, "/"); err != nil {
 		return nil, err
 	}
-	same := local.Mode == original.Mode && local.Target == original.Target && local.Xattrs.Own().Equal(original.Xattrs.Own())
-	if same && local.Mode.IsRegular() {
-		if same = local.Size == original.Size; same && local.Size > 0 {
-			if same, err = filetree.SameContent(localPath, defaultPath); err != nil {
-				return nil, err
-			}
-		}
-	}
-	if !same || !local.SameAccess(original.Meta) {
-		changes = []Change{{path, local, same}}
-	}
-	if !local.Mode.IsDir() {
-		return changes, nil
-	}
-	names, err := filetree.Names(localPath)
-	if original.Mode.IsDir() && err == nil {
-		var defaults []string
-		defaults, err = filetree.Names(defaultPath)
-		names = slices.Compact(slices.Sorted(slices.Values(append(names, defaults...))))
-	}
-	if err != nil {
-		return nil, err
-	}
-	names = slices.DeleteFunc(names, func(name string) bool { return name == durable.TempName })
-	below, err := parallel.Map(context.Background(), pool, names, func(name string) ([]Change, error) {
-		return compare(pool, root, path+"/"+name, original.Mode.IsDir())
-	})
-	return append(changes, slices.Concat(below...)...), err
+	defer top.close()
+	return top.walk(parallel.NewPool(), 0)
 }
 
-// Fingerprints sums up each of the changes of the deployment at root, by path.
-func Fingerprints(root string, changes []Change) (map[string]object.Checksum, error) {
-	all := map[string]object.Checksum{}
-	for _, c := range changes {
-		sum, err := fingerprint(filepath.Join(root, c.Path), c.Local)
+// IsChanged reports whether the deployment at root has a local change at just this path.
+func IsChanged(root, name string) (bool, error) {
+	p := pair{path: name, name: path.Base(name)}
+	if err := p.open(root, path.Dir(name)); err != nil {
+		return false, err
+	}
+	defer p.close()
+	change, below, err := p.compare()
+	below.close()
+	return change != nil, err
+}
+
+// pair is a name in a local folder and in that of its defaults. A folder that is missing is -1.
+type pair struct {
+	local, defaults inode.FD
+	path, name      string
+	exposed         bool
+}
+
+func (p *pair) open(root, dir string) error {
+	var err1, err2 error
+	p.local, err1 = openFolder(root, dir)
+	p.defaults, err2 = openFolder(root, path.Join("/usr", dir))
+	if err := errors.Join(err1, err2); err != nil {
+		p.close()
+		return err
+	}
+	return nil
+}
+
+// openFolder follows no symlink below root. It returns -1 if there is no folder.
+func openFolder(root, dir string) (inode.FD, error) {
+	fd, err := rootpath.Dir(root).OpenDir(dir)
+	if isGone(err) {
+		return -1, nil
+	}
+	return fd, err
+}
+
+// isGone picks the errors of a path that is not, or is no longer, what it was taken for.
+func isGone(err error) bool {
+	return errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENOTDIR) || errors.Is(err, unix.ELOOP) || errors.Is(err, inode.ErrChanged)
+}
+
+// isTrouble picks the errors that are the disk's, and no account's doing.
+func isTrouble(err error) bool {
+	return errors.Is(err, unix.EIO) || errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EROFS) || errors.Is(err, unix.EMFILE)
+}
+
+func (p pair) close() {
+	p.local.Close()
+	p.defaults.Close()
+}
+
+func inspect(dir inode.FD, name string) (inode.Info, inode.FD, error) {
+	if dir < 0 {
+		return inode.Info{}, -1, nil
+	}
+	info, fd, err := inode.Inspect(dir, name)
+	if errors.Is(err, unix.ENOENT) {
+		return inode.Info{}, -1, nil
+	}
+	return info, fd, err
+}
+
+// compare returns the change, if there is one, and the two entries if they are folders.
+func (p pair) compare() (change *Change, below pair, err error) {
+	local, localFD, err1 := inspect(p.local, p.name)
+	original, originalFD, err2 := inspect(p.defaults, p.name)
+	below = pair{local: localFD, defaults: originalFD, exposed: p.exposed || local.IsExposed()}
+	same := local.Mode == original.Mode && local.Target == original.Target && local.Xattrs.Own().Equal(original.Xattrs.Own())
+	switch err = errors.Join(err1, err2); {
+	case err != nil || !local.Mode.IsRegular():
+	case p.exposed && local.Size > maxExposedSize:
+		err = fmt.Errorf("it is larger than %d GiB", maxExposedSize>>30)
+	case local.Size != original.Size:
+		same = false
+	case same && local.Size > 0:
+		same, err = filetree.SameStream(localFD, originalFD)
+	}
+	if !same || !local.SameAccess(original.Meta) {
+		change = &Change{p.path, local, same, p.exposed}
+	}
+	if !original.Mode.IsDir() || !local.Mode.IsDir() {
+		originalFD.Close()
+		below.defaults = -1
+	}
+	if !local.Mode.IsDir() {
+		localFD.Close()
+		below.local = -1
+	}
+	return change, below, err
+}
+
+func (p pair) walk(pool *parallel.Pool, depth int) (changes []Change, err error) {
+	change, below, err := p.compare()
+	defer below.close()
+	var names []string
+	if err == nil && (depth > maxDepth || len(p.path) > maxPath) && p.exposed {
+		err = errors.New("it is nested too deeply")
+	}
+	if err == nil {
+		names, err = below.names()
+	}
+	if err != nil && p.exposed && !isTrouble(err) {
+		slog.Warn("skipped a path that cannot be carried to another generation", "path", p.path, "cause", err.Error())
+		return nil, nil
+	} else if err != nil {
+		return nil, fmt.Errorf("%s: %w", p.path, err)
+	}
+	if change != nil && p.path != updateStamp {
+		changes = []Change{*change}
+	}
+	found, err := parallel.Map(context.Background(), pool, names, func(name string) ([]Change, error) {
+		return pair{below.local, below.defaults, p.path + "/" + name, name, below.exposed}.walk(pool, depth+1)
+	})
+	return append(changes, slices.Concat(found...)...), err
+}
+
+// names lists what either folder holds, sorted.
+func (p pair) names() (names []string, err error) {
+	for _, dir := range []inode.FD{p.local, p.defaults} {
+		if dir < 0 {
+			continue
+		}
+		entries, err := dir.List()
 		if err != nil {
 			return nil, err
 		}
-		all[c.Path] = sum
+		for _, entry := range entries {
+			if entry.Name != durable.TempName {
+				names = append(names, entry.Name)
+			}
+		}
 	}
-	return all, nil
+	slices.Sort(names)
+	return slices.Compact(names), nil
 }
-
-// Fingerprint sums up one file, in a folder that only root can change.
-func Fingerprint(path string) (object.Checksum, error) {
-	info, err := inode.Read(path)
-	if err != nil {
-		return object.Checksum{}, err
-	}
-	return fingerprint(path, info)
-}
-
-func fingerprint(path string, info inode.Info) (object.Checksum, error) {
-	hash := sha256.New()
-	fmt.Fprintf(hash, "%d:%d %o %q %q\n", info.UID, info.GID, info.Mode, info.Target, info.Xattrs.Own())
-	if !info.Mode.IsRegular() {
-		return object.SumOf(hash), nil
-	}
-	file, err := filetree.OpenRegular(path)
-	if err != nil {
-		return object.Checksum{}, err
-	}
-	defer file.Close()
-	_, err = io.Copy(hash, file)
-	return object.SumOf(hash), err
-}
-
-// CopyOut copies one file or symlink of the deployment at root to a new path.
-func CopyOut(root, name, to string) error { return filetree.Copy(filepath.Join(root, name), to) }

@@ -1,13 +1,16 @@
 package etcmerge
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
+	"maps"
 	"path"
 	"path/filepath"
 	"slices"
+
+	"golang.org/x/sys/unix"
 
 	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
@@ -41,125 +44,242 @@ type Merge struct {
 
 // Apply makes all changes but those that it returns.
 func (m Merge) Apply() (missed []*Conflict, err error) {
+	run := merger{Merge: m, made: map[string]inode.Meta{}, parents: map[string]string{}}
 	for _, name := range slices.Backward(m.Undone) {
-		if err := m.revert(name); err != nil {
-			return nil, err
+		if err := run.revert(name); err != nil && !isGone(err) && !errors.As(err, new(*Conflict)) {
+			return nil, fmt.Errorf("put the default %s back: %w", name, err)
 		}
 	}
-	settled := "" // a folder that was copied whole, or is in conflict
+	blocked := "" // a folder that is in conflict
 	for _, c := range m.Changes {
-		if settled != "" && rootpath.Under(c.Path, settled) {
+		if blocked != "" && rootpath.Under(c.Path, blocked) {
 			continue
 		}
-		whole, err := m.apply(c)
 		var conflict *Conflict
-		if errors.As(err, &conflict) {
-			whole = true
-			if m.Yields == nil || !m.Yields(c.Path) {
-				missed = append(missed, conflict)
-			}
-		} else if err != nil {
-			return nil, err
+		switch err := run.apply(c); {
+		case err == nil:
+			continue
+		case errors.As(err, &conflict):
+			conflict.Path, conflict.Excused = c.Path, c.Exposed
+		case isGone(err) || c.Exposed && !isTrouble(err):
+			conflict = &Conflict{c.Path, "could not be copied (" + err.Error() + ")", true}
+		default:
+			return nil, fmt.Errorf("%s: %w", c.Path, err)
 		}
-		if whole {
-			settled = c.Path
+		blocked = c.Path
+		if m.Yields == nil || !m.Yields(c.Path) {
+			missed = append(missed, conflict)
 		}
 	}
-	return missed, nil
+	return missed, run.finish()
 }
 
-// apply makes one change, and reports whether that dealt with everything below it too.
-func (m Merge) apply(c Change) (whole bool, err error) {
+type merger struct {
+	Merge
+	made    map[string]inode.Meta // new folders, which stay private until they are filled
+	parents map[string]string     // the folders of To that are ready, by those of From
+}
+
+func (m merger) finish() error {
+	for _, dir := range slices.Backward(slices.Sorted(maps.Keys(m.made))) {
+		if err := filetree.SetMeta(filepath.Join(m.To, dir), m.made[dir]); err != nil && !isGone(err) {
+			return err
+		}
+	}
+	if len(m.Changes)+len(m.Undone) == 0 {
+		return nil
+	}
+	return durable.Remove(filepath.Join(m.To, updateStamp))
+}
+
+func (m merger) apply(c Change) error {
 	if c.Local.Mode.IsSpecial() {
 		slog.Warn("skipped a "+c.Local.Mode.Noun()+", which cannot be carried to a new generation", "path", c.Path)
 	}
 	carried := c.Local.Exists() && !c.Local.Mode.IsSpecial()
 	parent, err := m.parent(c.Path, carried)
 	if err != nil || parent == "" {
-		return true, err
+		return err
 	}
-	dest := filepath.Join(m.To, parent, path.Base(c.Path))
-	present, err := inode.Read(dest)
+	name := path.Join(parent, path.Base(c.Path))
+	dest, err := placeIn(m.To, name)
+	if err != nil {
+		return err
+	}
+	defer dest.Close()
+	present, err := inode.StatAt(dest.Dir, dest.Name)
 	switch {
 	case err != nil:
-		return true, err
+		return err
 	case present.Mode.IsDir() && c.Local.Mode.IsDir():
-		return false, filetree.SetMeta(dest, c.Local.Meta)
+		return filetree.SetMeta(filepath.Join(m.To, name), c.Local.Meta)
 	case present.Mode.IsDir() && c.Local.Mode.IsSpecial():
-		return true, nil
+		return nil
 	case !carried:
-		return true, filetree.RemoveGuarded(dest)
+		return m.remove(dest, name)
+	case c.Local.Mode.IsDir():
+		// The old defaults in a folder that the new tree lacks are no changes, but go with it.
+		if original, _ := inode.Read(filepath.Join(m.From, "usr", c.Path)); original.Mode.IsDir() {
+			return m.copy(m.From, c.Path, dest)
+		}
+		return m.mkdir(dest, name, c.Local.Meta)
 	case present.Mode.IsDir():
-		return true, &Conflict{Path: c.Path, Why: "is a " + c.Local.Mode.Noun() + " on this machine, but a folder in the new tree"}
+		// A folder that the tree does not have came with an earlier merge, and has been replaced since.
+		original, err := inode.Read(filepath.Join(m.To, "usr", name))
+		if err != nil || original.Mode.IsDir() || m.keeps(name) {
+			return cmp.Or(err, error(&Conflict{Why: "is a " + c.Local.Mode.Noun() + " on this machine, but a folder in the new tree"}))
+		}
+		if err := dest.Remove(); err != nil {
+			return err
+		}
 	}
-	return true, filetree.Replace(filepath.Join(m.From, c.Path), dest, m.Live)
+	return m.copy(m.From, c.Path, dest)
 }
 
-// parent returns the folder of the new deployment in which the change at name belongs. With create,
-// missing folders are made like the local ones; without, a missing one gives "".
-func (m Merge) parent(name string, create bool) (string, error) {
-	dir := path.Dir(name)
-	if dir == "/" {
-		return dir, nil
-	}
-	resolved, err := rootpath.Resolve(dir, rootpath.Dir(m.To).Readlink)
+func (m merger) keeps(name string) bool { return m.Keeps != nil && m.Keeps(name) }
+
+func (m merger) copy(root, name string, dest filetree.Place) error {
+	source, err := placeIn(root, name)
 	if err != nil {
-		return "", &Conflict{Path: name, Why: "was changed on this machine, but its folder is a loop of symlinks in the new tree"}
+		return err
+	}
+	defer source.Close()
+	return filetree.ReplaceAt(source, dest, m.Live)
+}
+
+func (m merger) mkdir(dest filetree.Place, name string, meta inode.Meta) error {
+	if err := dest.Remove(); err != nil {
+		return err
+	}
+	dir, err := inode.Mkdir(dest.Dir, dest.Name)
+	if err != nil {
+		return err
+	}
+	m.made[name] = meta
+	return dir.Close()
+}
+
+// remove leaves what must be kept, and the folders that lead to it.
+func (m merger) remove(dest filetree.Place, name string) error {
+	if !m.keeps(name) {
+		return dest.Remove()
+	}
+	dir, err := inode.OpenDir(dest.Dir, dest.Name)
+	if isGone(err) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer dir.Close()
+	entries, err := dir.List()
+	for _, entry := range entries {
+		err = errors.Join(err, m.remove(filetree.Place{Dir: dir, Name: entry.Name}, path.Join(name, entry.Name)))
+	}
+	return err
+}
+
+// readlink knows only the symlinks of To's tree. Any other may be an account's.
+func (m merger) readlink(name string) (string, error) {
+	target, err := rootpath.Dir(m.To).Readlink(name)
+	if target == "" || !rootpath.Under(name, "/etc") {
+		return target, err
+	}
+	if original, err := rootpath.Dir(m.To).Readlink("/usr" + name); err != nil || original != target {
+		return "", err
+	}
+	return target, nil
+}
+
+// parent returns the folder of To in which the change at name belongs. With create, missing folders
+// are made like the local ones; without, a missing one gives "".
+func (m merger) parent(name string, create bool) (string, error) {
+	dir := path.Dir(name)
+	if ready, known := m.parents[dir]; known || dir == "/" || dir == "/etc" {
+		return cmp.Or(ready, dir), nil
+	}
+	resolved, err := rootpath.Resolve(dir, m.readlink)
+	if err != nil {
+		return "", &Conflict{Why: "was changed on this machine, but its folder is a loop of symlinks in the new tree"}
 	}
 	present, err := inode.Read(filepath.Join(m.To, resolved))
 	switch inEtc := rootpath.Under(resolved, "/etc"); {
 	case err != nil:
 		return "", err
 	case present.Exists() && !present.Mode.IsDir():
-		return "", &Conflict{Path: name, Why: "was changed on this machine, but " + dir + " is a file in the new tree"}
+		return "", &Conflict{Why: "was changed on this machine, but " + dir + " is a file in the new tree"}
 	case !present.Exists() || !inEtc:
 		above, err := m.parent(dir, create)
 		if err != nil || !create {
 			return "", err
 		}
 		if resolved != path.Join(above, path.Base(dir)) {
-			return "", &Conflict{Path: name, Why: "was changed on this machine, but " + dir + " is a symlink to " + resolved + " in the new tree"}
-		}
-		if err := os.Mkdir(filepath.Join(m.To, resolved), 0o700); err != nil {
-			return "", err
+			return "", &Conflict{Why: "was changed on this machine, but " + dir + " is a symlink to " + resolved + " in the new tree"}
 		}
 	}
-	if !create || dir == "/etc" {
+	if !create {
 		return resolved, nil
 	}
-	// The folder's owner and mode may be what keeps a local file private, so they go along with it.
-	local, err := inode.Read(filepath.Join(m.From, dir))
-	if err != nil || !local.Mode.IsDir() {
-		return resolved, err
+	if err := m.prepare(dir, resolved, present.Exists()); err != nil {
+		return "", err
 	}
-	return resolved, filetree.SetMeta(filepath.Join(m.To, resolved), local.Meta)
+	m.parents[dir] = resolved
+	return resolved, nil
 }
 
-// revert puts the new deployment's own default back at a path whose local change was taken back.
-func (m Merge) revert(name string) error {
+// prepare gives a folder the local one's owner and mode, which may be what keeps a file in it private.
+func (m merger) prepare(dir, resolved string, exists bool) error {
+	source, err := placeIn(m.From, dir)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	local, fd, err := inode.Inspect(source.Dir, source.Name)
+	fd.Close()
+	switch _, isNew := m.made[resolved]; {
+	case err != nil || isNew:
+		return err
+	case !local.Mode.IsDir():
+		return inode.ErrChanged
+	case exists:
+		return filetree.SetMeta(filepath.Join(m.To, resolved), local.Meta)
+	}
+	dest, err := placeIn(m.To, resolved)
+	if err != nil {
+		return err
+	}
+	defer dest.Close()
+	return m.mkdir(dest, resolved, local.Meta)
+}
+
+// revert puts To's own default back at a path whose local change was taken back.
+func (m merger) revert(name string) error {
 	parent, err := m.parent(name, false)
 	if err != nil || parent == "" {
 		return err
 	}
 	name = path.Join(parent, path.Base(name))
-	dest, source := filepath.Join(m.To, name), filepath.Join(m.To, "usr", name)
-	present, err1 := inode.Read(dest)
-	original, err2 := inode.Read(source)
+	dest, err := placeIn(m.To, name)
+	if err != nil {
+		return err
+	}
+	defer dest.Close()
+	present, err1 := inode.StatAt(dest.Dir, dest.Name)
+	original, err2 := inode.Read(filepath.Join(m.To, "usr", name))
 	switch {
 	case err1 != nil || err2 != nil:
 		return errors.Join(err1, err2)
 	case present.Mode.IsDir() && original.Mode.IsDir():
-		return filetree.SetMeta(dest, original.Meta)
+		return filetree.SetMeta(filepath.Join(m.To, name), original.Meta)
 	case present.Mode.IsDir():
 		// It may hold declared files as well, which must stay.
-		if names, err := filetree.Names(dest); err != nil || len(names) > 0 {
-			return err
-		}
-		if err := os.Remove(dest); err != nil || !original.Exists() {
+		err := unix.Unlinkat(int(dest.Dir), dest.Name, unix.AT_REMOVEDIR)
+		if errors.Is(err, unix.ENOTEMPTY) {
+			return nil
+		} else if err != nil || !original.Exists() {
 			return err
 		}
 	case !original.Exists():
-		return durable.Remove(dest)
+		return dest.Remove()
 	}
-	return filetree.Replace(source, dest, m.Live)
+	return m.copy(m.To, "/usr"+name, dest)
 }

@@ -1,0 +1,79 @@
+package etcmerge
+
+import (
+	"crypto/sha256"
+	"fmt"
+	"io"
+	"path"
+
+	"golang.org/x/sys/unix"
+
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
+)
+
+// Fingerprints sums up each of the changes of the deployment at root, by path. One that is no longer
+// there is left out.
+func Fingerprints(root string, changes []Change) (map[string]object.Checksum, error) {
+	all := map[string]object.Checksum{}
+	for _, c := range changes {
+		sum, err := fingerprint(c.Local, func() (inode.FD, error) { return openRegular(root, c.Path) })
+		if err == nil {
+			all[c.Path] = sum
+		} else if !isGone(err) && (!c.Exposed || isTrouble(err)) {
+			return nil, fmt.Errorf("%s: %w", c.Path, err)
+		}
+	}
+	return all, nil
+}
+
+// Fingerprint sums up one path, in a folder that only root can change.
+func Fingerprint(path string) (object.Checksum, error) {
+	info, err := inode.Read(path)
+	if err != nil {
+		return object.Checksum{}, err
+	}
+	return fingerprint(info, func() (inode.FD, error) { return filetree.OpenRegular(path) })
+}
+
+func fingerprint(info inode.Info, open func() (inode.FD, error)) (object.Checksum, error) {
+	hash := sha256.New()
+	fmt.Fprintf(hash, "%d:%d %o %q %q\n", info.UID, info.GID, info.Mode, info.Target, info.Xattrs.Own())
+	if !info.Mode.IsRegular() {
+		return object.SumOf(hash), nil
+	}
+	file, err := open()
+	if err != nil {
+		return object.Checksum{}, err
+	}
+	defer file.Close()
+	_, err = io.Copy(hash, io.LimitReader(file, info.Size))
+	return object.SumOf(hash), err
+}
+
+func openRegular(root, name string) (inode.FD, error) {
+	place, err := placeIn(root, name)
+	if err != nil {
+		return -1, err
+	}
+	defer place.Close()
+	return inode.Open(place.Dir, place.Name, unix.O_RDONLY|unix.O_NONBLOCK, 0)
+}
+
+// placeIn opens the folder of a path in the deployment at root, and follows no symlink on the way.
+func placeIn(root, name string) (filetree.Place, error) {
+	dir, err := rootpath.Dir(root).OpenDir(path.Dir(name))
+	return filetree.Place{Dir: dir, Name: path.Base(name)}, err
+}
+
+// CopyOut copies a path of the deployment at root to a new one of the host.
+func CopyOut(root, name, to string) error {
+	place, err := placeIn(root, name)
+	if err != nil {
+		return err
+	}
+	defer place.Close()
+	return filetree.CopyAt(place, filetree.Place{Dir: inode.WorkingDir, Name: to})
+}

@@ -1,0 +1,117 @@
+package etcmerge
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"reconcile/internal/sys/rootpath"
+)
+
+// lay makes paths below dir: "a/" is a folder, "a=text" a file, "a>b" a symlink, "a!" a folder that
+// anyone may write to, and "-a" a removal.
+func lay(t *testing.T, dir, paths string) {
+	t.Helper()
+	err := os.MkdirAll(dir, 0o755)
+	for item := range strings.FieldsSeq(paths) {
+		name, value := item, ""
+		at := strings.IndexAny(item, "=>!")
+		if at >= 0 {
+			name, value = item[:at], item[at+1:]
+		}
+		path := filepath.Join(dir, strings.TrimPrefix(name, "-"))
+		err = errors.Join(err, os.RemoveAll(path), os.MkdirAll(filepath.Dir(path), 0o755))
+		switch {
+		case item[0] == '-':
+		case at < 0:
+			err = errors.Join(err, os.Mkdir(path, 0o755))
+		case item[at] == '!':
+			err = errors.Join(err, os.Mkdir(path, 0o755), os.Chmod(path, 0o777))
+		case item[at] == '>':
+			err = errors.Join(err, os.Symlink(value, path))
+		default:
+			err = errors.Join(err, os.WriteFile(path, []byte(value), 0o644))
+		}
+	}
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func deployment(t *testing.T, defaults, edits string) string {
+	root := t.TempDir()
+	lay(t, root+"/usr/etc", defaults)
+	lay(t, root+"/etc", defaults+" "+edits)
+	return root
+}
+
+// filesIn lists the files and symlinks below dir as lay takes them.
+func filesIn(dir string) string {
+	var list []string
+	_ = filepath.WalkDir(dir, func(path string, entry fs.DirEntry, _ error) error { // what is unreadable shows as missing
+		if target, err := os.Readlink(path); err == nil {
+			list = append(list, path[len(dir)+1:]+">"+target)
+		} else if text, _ := os.ReadFile(path); !entry.IsDir() {
+			list = append(list, path[len(dir)+1:]+"="+string(text))
+		}
+		return nil
+	})
+	return strings.Join(list, " ")
+}
+
+func TestMerge(t *testing.T) {
+	for name, c := range map[string]struct{ before, edits, after, own, undone, want, missed string }{
+		"the local state wins":                    {before: "a=1 b=1 c=1", edits: "a=x -b d/e=x", after: "a=2 b=2 c=2", want: "a=x c=2 d/e=x"},
+		"a changed folder keeps its old defaults": {before: "d/f=1", edits: "d! d/f=1", after: "d=2", want: "d/f=1"},
+		"the update stamp stays behind":           {edits: ".updated=x a=x", own: ".updated=y", want: "a=x"},
+		"a file against a new folder":             {edits: "a=x b=x", after: "a/f=2", want: "a/f=2 b=x", missed: "/etc/a false"},
+		"the same in an account's folder":         {before: "d!", edits: "d/a=x", after: "d/a/f=2", want: "d/a/f=2", missed: "/etc/d/a true"},
+		"the tree's own link is followed":         {before: "d/", edits: "d/f=x", after: "e/ d>e", want: "d>e e/f=x"},
+		"a link that is not the tree's":           {before: "d/", edits: "d/f=x", after: "d/ e/", own: "d>e", want: "d>e", missed: "/etc/d/f false"},
+		"a folder of an earlier merge":            {edits: "a=x", own: "a/f=y", want: "a=x"},
+		"a removal spares what must be kept":      {before: "d/f=1", edits: "-d", after: "d/f=2", own: "d/kept=y", want: "d/kept=y"},
+		"edits are taken back":                    {after: "a=2 d/f=2", own: "a=y -d n/f=y", undone: "/etc/a /etc/d /etc/n /etc/n/f", want: "a=2 d/f=2"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			m := Merge{From: deployment(t, c.before, c.edits), To: deployment(t, c.after, c.own), Undone: strings.Fields(c.undone)}
+			m.Keeps = func(path string) bool { return strings.Contains(c.own, "kept") && rootpath.Under("/etc/d/kept", path) }
+			var err error
+			if m.Changes, err = Changes(m.From); err != nil {
+				t.Fatal(err)
+			}
+			conflicts, err := m.Apply()
+			missed := ""
+			for _, conflict := range conflicts {
+				missed += fmt.Sprint(conflict.Path, " ", conflict.Excused)
+			}
+			if got := filesIn(m.To + "/etc"); err != nil || got != c.want || missed != c.missed {
+				t.Errorf("got %q, missed %q: %v", got, missed, err)
+			}
+		})
+	}
+}
+
+func TestAFolderThatIsSwappedForALinkIsNotFollowed(t *testing.T) {
+	m := Merge{From: deployment(t, "private/f=secret open!", "open/d/f=x"), To: deployment(t, "open!", "")}
+	m.Changes, _ = Changes(m.From)
+	lay(t, m.From+"/etc", "open/d>../private")
+	missed, err := m.Apply()
+	if got := filesIn(m.To + "/etc"); got != "" || err != nil || len(missed) != 1 || !missed[0].Excused {
+		t.Errorf("got %q, missed %v: %v", got, missed, err)
+	}
+}
+
+func TestAnAccountCannotMakeTheChangesUnreadable(t *testing.T) {
+	root := deployment(t, "open!", "open/"+strings.Repeat("d/", 2*maxDepth)+" open/large= z=x")
+	if err := os.Truncate(root+"/etc/open/large", 1<<40); err != nil {
+		t.Fatal(err)
+	}
+	changes, err := Changes(root)
+	if err != nil || len(changes) != maxDepth || changes[maxDepth-1].Path != "/etc/z" {
+		t.Errorf("%d changes: %v", len(changes), err)
+	}
+}
