@@ -66,6 +66,21 @@ func (m Marks) describe(state State) (bool, error) {
 	return m.has(fileMark(state.Size) + sumMark(object.SumOf(hash))), err
 }
 
+// Drifted lists, sorted, the declared paths at which someone else has put a file or a symlink.
+func (l *Ledger) Drifted(current View) (names []string) {
+	for name, record := range l.paths {
+		state, err := current.Stat(name)
+		if err != nil || record.Wrote == "" || !state.Mode.IsRegular() && !state.Mode.IsSymlink() {
+			continue
+		}
+		if isOurs, _ := record.Wrote.describe(state); !isOurs { // what cannot be read is not known to be ours
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return names
+}
+
 // isAsMade reports whether a folder still has the owner and the mode that it was made with.
 func (s *Scope) isAsMade(current State, perm uint32) bool {
 	made := inode.Meta{Mode: inode.Directory | inode.Mode(perm)}

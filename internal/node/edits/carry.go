@@ -109,7 +109,7 @@ func Carry(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) error {
 		err = c.checkAccounts()
 	}
 	if err == nil && c != nil {
-		err = setAside(ctx, p, c.into, c.Displaced, "the /etc of "+c.truth.String()+" took its place in "+d.String())
+		err = setAside(ctx, p, c.into, c.into.inPlace(c.Displaced), "the /etc of "+c.truth.String()+" took its place in "+d.String())
 	}
 	if err == nil && c != nil {
 		err = p.Try(ctx, pass.Task{Resource: pass.ResourceOf(d), Actions: c.actions(), Run: func() error { return c.run(p) }})

@@ -33,7 +33,7 @@ type etc struct {
 
 func read(p *pass.Pass, d *sysroot.Deployment) (*etc, error) {
 	changes, err1 := etcmerge.Changes(d.Root)
-	ledger, err2 := files.OpenLedger(p.EtcLedger(d))
+	ledger, err2 := p.Upkeep.Ledgers.Open(p.EtcLedger(d))
 	history, _ := p.Records.History(d.ID()).Load() // without it, more is set aside
 	e := &etc{Deployment: d, ledger: ledger, history: history, changes: changes}
 	err := errors.Join(err1, err2)
