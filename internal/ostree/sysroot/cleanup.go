@@ -136,18 +136,26 @@ func (s *Sysroot) removeInactiveMenu(stuck *leftover.Set) {
 	}
 }
 
-// WipeAllButVar empties a sysroot of all but its stateroots' /var. It follows no symlink, and reads
-// nothing, so the rest may be in any state.
-func WipeAllButVar(path string) error { return wipe(path, []string{"ostree", "deploy", "*", "var"}) }
+// WipeAllButVar empties a sysroot of all but its stateroots' /var, and what was set aside, which may
+// have come from there. It follows no symlink, and reads nothing, so the rest may be in any state.
+func WipeAllButVar(path string) error {
+	return wipe(path, [][]string{{"ostree", "deploy", "*", "var"}, {"ostree", "reconcile", "aside"}})
+}
 
-func wipe(dir string, keep []string) error {
+func wipe(dir string, keep [][]string) error {
 	entries, err := os.ReadDir(dir)
 	for _, entry := range entries {
 		path := filepath.Join(dir, entry.Name())
-		switch leads, _ := filepath.Match(keep[0], entry.Name()); {
-		case entry.IsDir() && leads && len(keep) > 1:
-			err = errors.Join(err, wipe(path, keep[1:]))
-		case entry.IsDir() && (leads || entry.Name() == "lost+found"):
+		var below [][]string
+		for _, parts := range keep {
+			if leads, _ := filepath.Match(parts[0], entry.Name()); leads {
+				below = append(below, parts[1:])
+			}
+		}
+		switch {
+		case entry.IsDir() && len(below) > 0 && len(below[0]) > 0:
+			err = errors.Join(err, wipe(path, below))
+		case entry.IsDir() && (len(below) > 0 || entry.Name() == "lost+found"):
 		case entry.IsDir() && entry.Name() == "deploy":
 			names, listErr := os.ReadDir(path)
 			for _, name := range names {
