@@ -160,9 +160,9 @@ func (c *carry) run(p *pass.Pass) error {
 // KeepInStep carries edits to the first generation of each stateroot of a menu that is, or is about
 // to be, the sysroot's. Those of done have got theirs in this pass. Any error is also in the report.
 func KeepInStep(ctx context.Context, p *pass.Pass, survey pass.Survey, next policy.Menu, done []policy.ID) (failure error) {
+	NoteLeft(ctx, p) // an earlier pass may have died before it could
 	// Once a generation has run, its /etc is its own.
 	if booted := survey.Menu.Get(survey.Booted); booted.CarriedFrom != "" {
-		noteLeft(ctx, p, p.Sysroot.Booted)
 		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error {
 			return pass.UpdateRecord(p, p.Sysroot.Booted, func(g *records.Generation) { g.Carried = nil })
 		}})

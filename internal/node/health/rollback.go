@@ -24,6 +24,7 @@ var ErrNoFallback = errors.New("there is no other generation to roll back to")
 // Reject rejects a generation and, if it is the default, makes the last healthy one the default, with
 // the /var files that were declared for that.
 func Reject(ctx context.Context, p *pass.Pass, bad *sysroot.Deployment, reason string) error {
+	edits.NoteLeft(ctx, p) // an earlier pass may have died before it could
 	survey := pass.SurveyOf(p)
 	menu, possible := survey.RollBack(pass.Name(bad))
 	if !possible {
@@ -49,7 +50,9 @@ func Reject(ctx context.Context, p *pass.Pass, bad *sysroot.Deployment, reason s
 		return Conclude(p, bad, policy.Unhealthy)
 	}})
 	if err == nil && wasDefault {
-		edits.NoteLeft(ctx, p)
+		if list[0] != p.Sysroot.Booted {
+			edits.NoteLeft(ctx, p)
+		}
 		upkeep.Keep(ctx, p, list[0], true)
 	}
 	return err
