@@ -26,9 +26,9 @@ type OverlaySpec struct {
 	// Where two Overlays claim a path, the one with the higher order wins. Default: 0.
 	Order int `json:"order,omitempty"`
 	// systemd units to reload when one of the files changes on the running system. A unit that cannot
-	// reload is restarted, and one that is not running is left alone.
+	// reload is restarted, and one that is not running is left alone, unless its last restart failed.
 	Reload []string `json:"reload,omitempty" validate:"dive,unit"`
-	// Units to restart in that case, if they are running.
+	// Units to restart in that case, if they are running or their last restart failed.
 	Restart []string `json:"restart,omitempty" validate:"dive,unit"`
 }
 

@@ -76,7 +76,7 @@ func (f Filler) privateName(text []byte) string {
 	return ""
 }
 
-// Content fills in the text of a file, and tells whether that has made it private. Such text may hold
+// Content fills in the text of a file, and tells whether a private value has gone in. Such text may hold
 // what only looks like a placeholder.
 func (f Filler) Content(text []byte, position func(line int) string) (filled []byte, isPrivate bool) {
 	filled, undefined, err := template.Expand(text, f.Variables)

@@ -105,8 +105,9 @@ func describeLayer(ctx context.Context, p *pass.Pass, line *pass.Line, layered [
 	declared := map[string]bool{}
 	compare := func(name string, entry *files.Entry) error {
 		change, differs, err := files.Compare(name, files.Tree{Root: before.Tree}, files.Tree{Root: line.Final.Tree})
-		if change.Restores = entry == nil; entry != nil {
-			change.Resource = entry.Author(change.OnlyOwner)
+		change.Restores = entry == nil
+		if entry != nil {
+			change.Attribute(*entry)
 		}
 		if differs {
 			changes = append(changes, change)

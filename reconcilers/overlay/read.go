@@ -102,7 +102,7 @@ func (r *reader) readInline(field string, f v1.File) (err error) {
 		if !isBlock {
 			start = r.At(field + ".content")
 		}
-		e.Content, isPrivate = r.fill([]byte(*f.Content), func(line int) string {
+		e.Content = r.fill([]byte(*f.Content), func(line int) string {
 			if !isBlock {
 				line = 1
 			}
@@ -111,6 +111,9 @@ func (r *reader) readInline(field string, f v1.File) (err error) {
 	}
 	if isPrivate && f.Mode == nil {
 		e.Perm = 0o600
+	}
+	if f.Mode == nil {
+		r.warnIfExposed(r.At(field).String(), e)
 	}
 	r.add(r.At(field).String(), e, f.Owner)
 	return err
@@ -161,12 +164,12 @@ func (r *reader) readEntry(at place) error {
 	case inode.Symlink:
 		e.Kind, e.Target = files.Symlink, info.Target
 	case inode.Regular:
-		var hasSecret bool
 		e.Capability = info.Xattrs.Get(inode.Capability)
-		e.Content, hasSecret, err = r.readFile(at.source, info)
-		if (at.isPrivate || hasSecret) && e.Perm&0o004 != 0 {
+		e.Content, err = r.readFile(at.source, info)
+		if at.isPrivate && e.Perm&0o004 != 0 {
 			e.Perm &^= 0o077
 		}
+		r.warnIfExposed(at.source, e)
 	default:
 		r.desired.Note(r.ID(), fmt.Sprintf("%s is a %s, and is skipped", at.source, info.Mode.Noun()))
 		return nil
@@ -184,29 +187,28 @@ func (r *reader) readSource(source string) (content files.Content, isPrivate boo
 	if err != nil {
 		return content, false, err
 	}
-	content, isPrivate, err = r.readFile(source, info)
-	return content, isPrivate || pass.IsPrivate(r.desired, r.Overlay, source), err
+	content, err = r.readFile(source, info)
+	return content, pass.IsPrivate(r.desired, r.Overlay, source), err
 }
 
 // maxTemplateSize is the size up to which a file is held in memory, and so can be a template.
 const maxTemplateSize = 4 << 20
 
-// readFile also tells whether a private value has gone into the content.
-func (r *reader) readFile(source string, info inode.Info) (content files.Content, hasSecret bool, err error) {
+func (r *reader) readFile(source string, info inode.Info) (content files.Content, err error) {
 	if !info.Mode.IsRegular() {
-		return content, false, fmt.Errorf("%s is not a file", source)
+		return content, fmt.Errorf("%s is not a file", source)
 	}
 	file, err := filetree.OpenRegular(source)
 	if err != nil {
-		return content, false, err
+		return content, err
 	}
 	defer file.Close()
 	data := make([]byte, min(info.Size, maxTemplateSize))
 	if _, err := io.ReadFull(file, data); err != nil {
-		return content, false, fmt.Errorf("%s: %w", source, err)
+		return content, fmt.Errorf("%s: %w", source, err)
 	}
 	if standin.IsPointer(data) {
-		return content, false, fmt.Errorf("%s: %w", source, standin.ErrPointer)
+		return content, fmt.Errorf("%s: %w", source, standin.ErrPointer)
 	}
 	isBinary := template.IsBinary(data)
 	switch {
@@ -217,11 +219,9 @@ func (r *reader) readFile(source string, info inode.Info) (content files.Content
 		pass.Warn(r.desired, r.ID(), source, "it is UTF-16 or has a NUL byte, so its placeholders are not filled in; save it as UTF-8, or say `template: false`")
 	}
 	if info.Size > maxTemplateSize || len(data) > 64<<10 && isBinary {
-		content, err = files.OnDisk(source)
-		return content, false, err
+		return files.OnDisk(source)
 	}
-	content, hasSecret = r.fill(data, func(line int) string { return fmt.Sprintf("%s:%d", source, line) })
-	return content, hasSecret, nil
+	return r.fill(data, func(line int) string { return fmt.Sprintf("%s:%d", source, line) }), nil
 }
 
 // hasPlaceholder reports whether a small binary file is text that refers to a variable, but for its NULs.
@@ -233,9 +233,20 @@ func (r *reader) hasPlaceholder(data []byte) bool {
 	return slices.ContainsFunc(names, func(name string) bool { return pass.IsVariable(r.desired, name) })
 }
 
-func (r *reader) fill(text []byte, position func(line int) string) (content files.Content, hasSecret bool) {
+func (r *reader) fill(text []byte, position func(line int) string) files.Content {
+	hasSecret := false
 	if r.Spec.IsTemplate() {
 		text, hasSecret = r.filler.Content(text, position)
 	}
-	return files.Text(text), hasSecret
+	content := files.Text(text)
+	content.Secret = hasSecret
+	return content
+}
+
+// warnIfExposed leaves the mode as it is: a private file may also hold values that all must read, such
+// as the addresses in /etc/hosts.
+func (r *reader) warnIfExposed(position string, e files.Entry) {
+	if e.Content.Secret && e.Perm&0o004 != 0 {
+		pass.Warn(r.desired, r.ID(), position, "anyone can read %s, which has a value from a private file; declare it with a `mode`, such as 0600", e.Path)
+	}
 }

@@ -53,6 +53,7 @@ type storedEntry struct {
 	Sum        object.Checksum `json:"sum,omitzero"`
 	Target     []byte          `json:"target,omitempty"` // it need not be UTF-8
 	Perm       uint32          `json:"perm,omitempty"`
+	Secret     bool            `json:"secret,omitempty"`
 	KeepPerm   bool            `json:"keepPerm,omitempty"`
 	Capability []byte          `json:"capability,omitempty"`
 	Owner      string          `json:"owner,omitempty"`
@@ -75,7 +76,7 @@ func (d Declaration) digest() string {
 		add(string(resource))
 	}
 	for _, e := range d.Entries {
-		add(e.Path, e.Target, string(e.Capability), e.Owner.User, e.Owner.Group, strconv.FormatBool(e.KeepPerm))
+		add(e.Path, e.Target, string(e.Capability), e.Owner.User, e.Owner.Group, strconv.FormatBool(e.KeepPerm), strconv.FormatBool(e.Content.Secret))
 		for _, number := range []int{int(e.Kind), int(e.Perm), len(e.Claims), len(e.Units)} {
 			buffer = binary.AppendUvarint(buffer, uint64(number))
 		}
@@ -118,7 +119,7 @@ func (dir DeclarationDir) Save(d Declaration, others []DeclarationDir) error {
 	needed := map[string]bool{entriesFile: true}
 	for _, e := range d.Entries {
 		entry := storedEntry{
-			Path: e.Path, Kind: e.Kind, Size: e.Content.size, Sum: e.Content.sum, Target: []byte(e.Target), Perm: e.Perm,
+			Path: e.Path, Kind: e.Kind, Size: e.Content.size, Sum: e.Content.sum, Target: []byte(e.Target), Perm: e.Perm, Secret: e.Content.Secret,
 			KeepPerm: e.KeepPerm, Capability: e.Capability, Owner: e.Owner.String(), By: resourcesOf(e), Units: e.Units,
 		}
 		var err error
@@ -189,7 +190,7 @@ func (dir DeclarationDir) Load(position string) (*Declaration, error) {
 			return nil, fmt.Errorf("the record %s is damaged at %q", file.Name(), s.Path)
 		}
 		e := Entry{
-			Path: s.Path, Kind: s.Kind, Content: Content{data: s.Data, size: s.Size, sum: s.Sum}, Target: string(s.Target),
+			Path: s.Path, Kind: s.Kind, Content: Content{Secret: s.Secret, data: s.Data, size: s.Size, sum: s.Sum}, Target: string(s.Target),
 			Perm: s.Perm, KeepPerm: s.KeepPerm, Capability: s.Capability, Owner: accounts.ParseOwner(s.Owner), Units: s.Units,
 		}
 		if s.Size > maxInlineSize {

@@ -48,7 +48,8 @@ func (p *Plan) describe(st *step, planned map[string]*step) (Change, error) {
 	if st.entry == nil {
 		c.Resource, c.Restores, c.Units = st.resource(), true, st.old.Units
 	} else {
-		c.Resource, c.Units = st.entry.Author(c.OnlyOwner), st.entry.Units
+		c.Units = st.entry.Units
+		c.Attribute(*st.entry)
 	}
 	if st.entry != nil && st.entry.Owner.String() != "" {
 		for i, detail := range c.Details {
@@ -58,6 +59,14 @@ func (p *Plan) describe(st *step, planned map[string]*step) (Change, error) {
 		}
 	}
 	return c, err
+}
+
+// Attribute names the entry that is behind the change, and hides what that keeps secret.
+func (c *Change) Attribute(e Entry) {
+	c.Resource = e.Author(c.OnlyOwner)
+	if e.Content.Secret && c.Diff != "" {
+		c.Diff, c.Details = "", append(c.Details, ContentNotShown+"it has a value from a private file")
+	}
 }
 
 func othersMay(bit uint32, states ...State) bool {

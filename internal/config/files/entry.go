@@ -90,6 +90,9 @@ func (e Entry) Digest(h io.Writer) {
 
 // Content is the content of a declared file. A large one stays on disk.
 type Content struct {
+	// Secret content is never shown, whatever the file's mode.
+	Secret bool
+
 	data   []byte
 	source string
 	size   int64
