@@ -39,6 +39,8 @@ type Record struct {
 	// SetMode and SetOwner say that a manifest has decided these for a folder.
 	SetMode  bool `json:"setMode,omitempty"`
 	SetOwner bool `json:"setOwner,omitempty"`
+	// WasExposed says that an account could once put things into the folder, which may still be there.
+	WasExposed bool `json:"wasExposed,omitempty"`
 	// Aside names the item that holds the original.
 	Aside string `json:"aside,omitempty"`
 }
@@ -56,7 +58,7 @@ const (
 func (r Record) equal(other Record) bool {
 	return r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
-		slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
+		r.WasExposed == other.WasExposed && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }
 
 func (r Record) isSaved() bool { return r.Replaced && r.Was == WasLocal }

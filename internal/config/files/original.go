@@ -86,6 +86,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	}
 	record.By, record.Units = resourcesOf(e), e.Units
 	record.SetMode, record.SetOwner = e.setsMode(), st.wanted.Mode.IsDir() && e.setsOwner()
+	record.WasExposed = record.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()
 	if replaces {
 		record.Wrote = markOf(e)
 	}

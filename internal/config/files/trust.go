@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"path"
 
+	"golang.org/x/sys/unix"
+
 	"reconcile/internal/node/aside"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
@@ -29,7 +31,7 @@ func (s *Scope) isExposed(name string) bool {
 		if err != nil {
 			continue // a folder further up tells whose doing that can be
 		}
-		if original, _ := s.Original(name); current.IsExposed() || original.IsExposed() {
+		if original, _ := s.Original(name); current.IsExposed() || original.IsExposed() || s.Ledger.paths[name].WasExposed {
 			return true
 		}
 	}
@@ -111,6 +113,27 @@ func (s *Scope) checkChown(st *step) error {
 	}
 	s.disarm(st.path, current, &st.wanted)
 	return nil
+}
+
+// checkSwap keeps the repair of an owner or a mode from opening up something private that an account
+// has renamed to a declared path in its folder.
+func (s *Scope) checkSwap(st *step) error {
+	current, wanted := st.current, st.wanted
+	opens := current.UID != wanted.UID || current.GID != wanted.GID || wanted.Mode&^current.Mode&0o077 != 0
+	if !st.known || !opens || current.Mode.Type() != wanted.Mode.Type() || current.Mode&0o004 != 0 || st.path == s.Prefix {
+		return nil
+	}
+	parent, err := s.Current.Stat(path.Dir(st.path))
+	onlyOwnersRename := parent.Mode&unix.S_ISVTX != 0 && !parent.IsAccounts()
+	if err != nil || !parent.IsExposed() || onlyOwnersRename || current.IsAccounts() && current.UID == parent.UID {
+		return err
+	}
+	// It is as it was made, so it is the manifests that have changed.
+	if !st.old.SetOwner && !current.IsAccounts() && st.old.Wrote == markOf(Entry{Kind: Folder, Perm: current.Mode.Perm()}) {
+		return nil
+	}
+	return spoiled{fmt.Errorf("%s is now a private %s of %d:%d, which an account could have renamed, so it is not opened up; move it away, or give it the declared owner and mode by hand",
+		st.path, current.Mode.Noun(), current.UID, current.GID)}
 }
 
 // disarm keeps an account's program from running as another owner. Of the setuid and setgid bits,

@@ -22,6 +22,11 @@ func (s *Scope) planPath(name string, e *Entry) (st *step, err error) {
 			return nil, err
 		}
 	}
+	if e != nil && (!replaces || st.wanted.Mode.IsDir()) {
+		if err := s.checkSwap(st); err != nil {
+			return nil, err
+		}
+	}
 	st.restores = st.abandons || st.wasReplaced() && !replaces
 	equal, err := same(st.current, st.wanted)
 	if st.differs = !equal || st.swapsFolder(); err != nil || e == nil {
