@@ -28,7 +28,7 @@ quickstart: build
 test:
 	e2e/install-tools.sh
 	@mkdir -p .build
-	RECONCILE_SKIPPED=$(CURDIR)/.build/skipped go test -count 1 -timeout 14m ./...
+	RECONCILE_SKIPPED=$(CURDIR)/.build/skipped go test -count 1 -timeout 20m ./...
 	@cat .build/skipped
 
 # Boots real Debian systems under QEMU. The first run builds their tree, which takes some minutes.

@@ -13,7 +13,7 @@ import (
 // Systemd is an Observer that tells systemd how the watcher is doing. Outside a unit it does nothing.
 type Systemd struct {
 	busySince atomic.Pointer[time.Time]
-	stopping  func() // tells systemd once
+	stopping  sync.Once
 	held      string // as the last pass that could be made has it
 }
 
@@ -26,13 +26,14 @@ const watchdogAfter = longestPass + 5*time.Minute
 func NotifySystemd(ctx context.Context) *Systemd {
 	s := &Systemd{}
 	notify(daemon.SdNotifyReady)
-	s.stopping = sync.OnceFunc(func() { notify(daemon.SdNotifyStopping) })
-	context.AfterFunc(ctx, s.stopping)
+	context.AfterFunc(ctx, s.stop)
 	if limit, _ := daemon.SdWatchdogEnabled(false); limit > 0 {
 		go s.feedWatchdog(ctx, limit/3)
 	}
 	return s
 }
+
+func (s *Systemd) stop() { s.stopping.Do(func() { notify(daemon.SdNotifyStopping) }) }
 
 func notify(state string) { _, _ = daemon.SdNotify(false, state) } // systemd acts on silence by itself
 

@@ -77,8 +77,8 @@ func (w Watcher) Run(ctx context.Context) error {
 	l.run(ctx)
 	// The program may end before a goroutine has told systemd.
 	for _, observer := range w.Observers {
-		if systemd, is := observer.(*Systemd); is && systemd.stopping != nil {
-			systemd.stopping()
+		if systemd, is := observer.(*Systemd); is {
+			systemd.stop()
 		}
 	}
 	slog.Info("stopping")
