@@ -62,6 +62,13 @@ const (
 	OutOfStep
 )
 
+// NoteCarrying keeps the outcome of carrying for `status`, and for the passes that carry nothing.
+func NoteCarrying(ctx context.Context, p *Pass) {
+	boot := p.boot
+	boot.OutOfStep = p.Carrying == OutOfStep && boot.Stamp != ""
+	p.saveBoot(ctx, boot)
+}
+
 // decideReboot also sets the flag on which other tools reboot, so a refusal holds for them too.
 func (p *Pass) decideReboot() policy.Reboot {
 	s := p.Sysroot
@@ -72,7 +79,7 @@ func (p *Pass) decideReboot() policy.Reboot {
 	if p.Menu != nil {
 		next = p.Menu[0]
 	}
-	decision := policy.Machine{Booted: Name(s.Booted), Chosen: p.boot.Chosen}.Reboot(Name(next), p.Carrying != OutOfStep)
+	decision := policy.Machine{Booted: Name(s.Booted), Chosen: p.boot.Chosen}.Reboot(Name(next), p.Carrying != OutOfStep && !p.boot.OutOfStep)
 	wanted := decision.Required && decision.Refused == ""
 	if p.Apply && (!wanted || p.Carrying == InStep) {
 		if err := reboot.Flag(wanted); err != nil {

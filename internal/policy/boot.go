@@ -6,6 +6,8 @@ type Boot struct {
 	// Stamp names the boot in which the default was found not to be running, and Chosen says why.
 	Stamp  string `json:"stamp,omitempty"`
 	Chosen bool   `json:"chosen,omitempty"`
+	// OutOfStep says that the last attempt to carry edits to the default has failed.
+	OutOfStep bool `json:"outOfStep,omitempty"`
 }
 
 // Uptime is what a running machine can tell about its present boot.
@@ -25,10 +27,10 @@ func (b Boot) Observe(now Uptime, booted, def ID) Boot {
 	case booted == def:
 		return Boot{Default: def}
 	case b.Stamp == now.Stamp:
-		return Boot{def, now.Stamp, b.Chosen}
+		return Boot{def, now.Stamp, b.Chosen, b.OutOfStep && b.Default == def}
 	}
 	passedOver := b.Default == def || now.Known && b.Default != "" && b.Default != booted
-	return Boot{def, now.Stamp, passedOver || !now.MenuIsNewer}
+	return Boot{Default: def, Stamp: now.Stamp, Chosen: passedOver || !now.MenuIsNewer}
 }
 
 // Switch returns the record for a machine whose default a pass has changed. b must have been observed
@@ -37,7 +39,7 @@ func (b Boot) Switch(now Uptime, booted, def ID) Boot {
 	if booted == def {
 		return Boot{Default: def}
 	}
-	return Boot{def, now.Stamp, b.Chosen}
+	return Boot{def, now.Stamp, b.Chosen, b.OutOfStep && b.Default == def}
 }
 
 // Reboot says whether the machine must restart to run its default, and whether it may do so by itself.

@@ -1,15 +1,44 @@
 package policy
 
 import (
+	"encoding/json"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"reconcile/internal/ostree/object"
 )
 
 // Edits holds a fingerprint of each local change of an /etc, by path. Declared paths are no edits.
 type Edits map[string]object.Checksum
+
+// MarshalJSON quotes the paths that are not UTF-8, which JSON cannot hold.
+func (e Edits) MarshalJSON() ([]byte, error) {
+	keyed := make(map[string]object.Checksum, len(e))
+	for path, edit := range e {
+		if !utf8.ValidString(path) {
+			path = strconv.Quote(path)
+		}
+		keyed[path] = edit
+	}
+	return json.Marshal(keyed)
+}
+
+// UnmarshalJSON reads what MarshalJSON writes.
+func (e *Edits) UnmarshalJSON(data []byte) error {
+	var keyed map[string]object.Checksum
+	err := json.Unmarshal(data, &keyed)
+	*e = make(Edits, len(keyed))
+	for path, edit := range keyed {
+		if unquoted, err := strconv.Unquote(path); err == nil {
+			path = unquoted
+		}
+		(*e)[path] = edit
+	}
+	return err
+}
 
 // Carry says which edits of its stateroot's Truth a generation has to get.
 type Carry int
@@ -65,9 +94,15 @@ type Etc struct {
 	History
 }
 
-// got reports whether the generation has had an edit from another one.
-func (h History) got(path string, edit object.Checksum) bool {
-	return h.Received[path] == edit || h.Merged[path] == edit
+// knows reports whether the generation has an edit of another, or has had it.
+func (e Etc) knows(path string, other Etc) bool {
+	versions := []object.Checksum{other.Edits[path]}
+	if other.Merged[path] == other.Edits[path] {
+		versions = append(versions, other.Received[path])
+	}
+	return slices.ContainsFunc([]Edits{e.Edits, e.Received, e.Merged, e.Left}, func(had Edits) bool {
+		return !had[path].IsZero() && slices.Contains(versions, had[path])
+	})
 }
 
 // Transfer is what it takes to carry edits into a generation. Paths are sorted.
@@ -116,9 +151,7 @@ func (c Carry) Transfer(truth, into Etc, carried Edits) Transfer {
 		}
 	}
 	for _, path := range slices.Sorted(maps.Keys(into.Edits)) {
-		edit := into.Edits[path]
-		known := edit == truth.Edits[path] || truth.got(path, edit) || into.From == truth.ID && into.got(path, edit)
-		if !known && (c == Everything || edit != before[path]) && t.overwrites(path) {
+		if !truth.knows(path, into) && (c == Everything || into.Edits[path] != before[path]) && t.overwrites(path) {
 			t.Displaced = append(t.Displaced, path)
 		}
 	}
@@ -152,10 +185,7 @@ func (t Transfer) overwrites(path string) bool {
 // generation that stays has it, or had it and was edited further.
 func Orphans(going Etc, staying []Etc) (paths []string) {
 	for _, path := range slices.Sorted(maps.Keys(going.Edits)) {
-		edit := going.Edits[path]
-		if !slices.ContainsFunc(staying, func(other Etc) bool {
-			return other.Edits[path] == edit || other.got(path, edit) || other.ID == going.From && going.got(path, edit)
-		}) {
+		if !slices.ContainsFunc(staying, func(other Etc) bool { return other.knows(path, going) }) {
 			paths = append(paths, path)
 		}
 	}

@@ -1,7 +1,10 @@
 package policy
 
 import (
+	"encoding/json"
+	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -153,14 +156,25 @@ func TestTransfer(t *testing.T) {
 
 func TestOrphans(t *testing.T) {
 	going := Etc{ID: "b", Edits: edits("/copied=1 /inherited=1 /only=1 /superseded=1"), History: History{From: "a", Received: edits("/inherited=1")}}
-	parent := Etc{ID: "a", Edits: edits("/copied=1 /only=0")}
+	parent := Etc{ID: "a", Edits: edits("/copied=1 /only=0"), History: History{Left: edits("/inherited=1")}}
+	namesake := Etc{ID: "a"}
 	child := Etc{ID: "c", Edits: edits("/superseded=2"), History: History{From: "b", Received: edits("/superseded=1")}}
 	for want, staying := range map[string][]Etc{
-		"[/only]": {parent, child}, "[/only /superseded]": {parent}, "[/copied /inherited /only]": {child},
+		"[/only]": {parent, child}, "[/copied /inherited /only /superseded]": {namesake},
+		"[/only /superseded]": {parent}, "[/copied /inherited /only]": {child},
 	} {
 		if got := fmt.Sprint(Orphans(going, staying)); got != want {
 			t.Errorf("got %s, not %s", got, want)
 		}
+	}
+}
+
+func TestEditsKeepNamesThatAreNotUTF8(t *testing.T) {
+	var read Edits
+	written := edits("/caf\xe9=1 /café=2")
+	data, err := json.Marshal(written)
+	if err := errors.Join(err, json.Unmarshal(data, &read)); err != nil || !maps.Equal(read, written) {
+		t.Errorf("%s gave %q: %v", data, read, err)
 	}
 }
 

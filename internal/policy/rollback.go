@@ -95,6 +95,15 @@ type Rejection struct {
 	Others []ID `json:"others,omitempty"`
 }
 
+// Narrowed returns the rejection of a generation that a rollback leaves for good, whose base is given.
+// If the two have the same declared content, that is not at fault, and nothing is covered.
+func (r Rejection) Narrowed(good Generation, base object.Checksum) Rejection {
+	if !r.Result.IsZero() && r.Result == good.Result || r.Inputs.IsZero() && r.Content == base {
+		r.Result, r.Inputs, r.Content = object.Checksum{}, object.Checksum{}, object.Checksum{}
+	}
+	return r
+}
+
 // Explain says why the content is not applied.
 func (r Rejection) Explain() string {
 	return fmt.Sprintf("what is declared was rolled back on %s (%s), and is not tried again until its inputs change, or with --retry", r.Time.Format(time.DateTime), r.Reason)
@@ -109,7 +118,7 @@ func (r Rejection) Covers(c Content) bool {
 		return r.Inputs == c.Inputs
 	}
 	args := kernel.ParseArgs(r.Args)
-	return r.Content == c.Base && slices.Equal(kernel.Converge(args, nil, c.Args), args)
+	return !r.Content.IsZero() && r.Content == c.Base && slices.Equal(kernel.Converge(args, nil, c.Args), args)
 }
 
 // Ruling is what a rejection means for a Line that declares its content.

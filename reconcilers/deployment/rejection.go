@@ -34,8 +34,8 @@ func (w work) checkRejections(ctx context.Context) error {
 		case covers && ruling == policy.Holds:
 			w.Rejected = r.Explain()
 		}
-		// One that an older reconcile wrote would not outlast a renaming.
-		if covers && !r.Inputs.IsZero() {
+		// Without this digest, a renaming would lift it, or a change of files would not.
+		if covers {
 			r.Result = w.Content.Result
 		}
 		kept = append(kept, r)

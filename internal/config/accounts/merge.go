@@ -7,6 +7,9 @@ import (
 	"strings"
 )
 
+// Files lists the account files, groups first.
+var Files = []string{"/etc/group", "/etc/gshadow", "/etc/passwd", "/etc/shadow"}
+
 // Update is the new text of an account file.
 type Update struct {
 	Path    string
@@ -19,7 +22,7 @@ type Update struct {
 func Merge(local, oldDefaults, newDefaults Reader) ([]Update, error) {
 	var updates []Update
 	var regrouped []Move
-	for _, path := range []string{"/etc/group", "/etc/gshadow", "/etc/passwd", "/etc/shadow"} {
+	for _, path := range Files {
 		mine, err1 := local(path)
 		before, err2 := oldDefaults(path)
 		after, err3 := newDefaults(path)
@@ -39,6 +42,31 @@ func Merge(local, oldDefaults, newDefaults Reader) ([]Update, error) {
 		}
 	}
 	return updates, nil
+}
+
+// Join returns own with the accounts that were added, changed or removed between common and changed.
+func Join(common, changed, own []byte) []byte {
+	before, now := parse(common), parse(changed)
+	lines := slices.DeleteFunc(parse(own), func(l line) bool { return l.isAccount() && find(before, l[0]) != nil && find(now, l[0]) == nil })
+	for _, l := range now {
+		switch at := slices.IndexFunc(lines, func(other line) bool { return other[0] == l[0] }); {
+		case !l.isAccount() || slices.Equal(l, find(before, l[0])):
+		case at >= 0:
+			lines[at] = l
+		default:
+			lines = insert(lines, l)
+		}
+	}
+	return format(lines)
+}
+
+// insert puts an account before a line that brings in NIS, which would shadow it.
+func insert(lines []line, account line) []line {
+	at := slices.IndexFunc(lines, func(l line) bool { return strings.HasPrefix(l[0], "+") })
+	if at < 0 {
+		at = len(lines)
+	}
+	return slices.Insert(lines, at, account)
 }
 
 type file struct {
@@ -89,12 +117,7 @@ func (f *file) add(incoming line) {
 			incoming.setNumber(primaryGroupField, moved(f.regrouped, group))
 		}
 	}
-	// Lines after one that brings in NIS would be shadowed by it.
-	at := slices.IndexFunc(f.lines, func(l line) bool { return strings.HasPrefix(l[0], "+") })
-	if at < 0 {
-		at = len(f.lines)
-	}
-	f.lines, f.changes = slices.Insert(f.lines, at, incoming), append(f.changes, change)
+	f.lines, f.changes = insert(f.lines, incoming), append(f.changes, change)
 }
 
 func (l line) members() []string {

@@ -12,6 +12,7 @@ import (
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/pass"
 	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
 )
 
@@ -24,9 +25,9 @@ type item struct {
 
 // inPlace returns the items for what is at some paths of the /etc.
 func (e *etc) inPlace(paths []string) (items []item) {
-	for _, c := range e.changes {
-		if _, listed := slices.BinarySearch(paths, c.Path); listed && (c.Local.Mode.IsRegular() || c.Local.Mode.IsSymlink()) {
-			items = append(items, item{c.Path, filepath.Join(e.Root, c.Path), func(to string) error { return etcmerge.CopyOut(e.Root, c.Path, to) }})
+	for _, c := range e.changesAt(paths) {
+		if c.Local.Mode.IsRegular() || c.Local.Mode.IsSymlink() {
+			items = append(items, item{c.Path, filepath.Join(e.Root, c.Path), func(to string) error { return etcmerge.CopyOut(e.Root, c, to) }})
 		}
 	}
 	return items
@@ -60,8 +61,7 @@ func setAside(ctx context.Context, p *pass.Pass, e *etc, items []item, reason st
 			if k.Path != i.path || k.Stateroot != e.Stateroot {
 				return false
 			}
-			same, _ := filetree.SameContent(k.Copy, i.onHost)
-			return same
+			return isSameFile(k.Copy, i.onHost)
 		})
 	})
 	var details []string
@@ -83,6 +83,16 @@ func setAside(ctx context.Context, p *pass.Pass, e *etc, items []item, reason st
 		}
 	}
 	return nil
+}
+
+func isSameFile(a, b string) bool {
+	first, _ := inode.Read(a) // what cannot be read is not known to be the same
+	second, _ := inode.Read(b)
+	if first.Size != second.Size || first.Target != "" || first.ID == second.ID || first.Size > 1<<20 {
+		return first.Exists() && (first.ID == second.ID || first.Target != "" && first.Target == second.Target)
+	}
+	same, _ := filetree.SameContent(a, b)
+	return same
 }
 
 func together(items []item) item {

@@ -12,6 +12,7 @@ import (
 
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/node/records"
+	"reconcile/internal/node/upkeep"
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/sysroot"
@@ -48,7 +49,13 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	if c.how == policy.SinceCarried {
 		c.before = record.Carried.Changes
 	}
-	c.offered = maps.Clone(c.truth.edits)
+	// An edit of a declared file is an ordinary one for a generation that does not declare it.
+	drifted, err := etcmerge.Fingerprints(c.truth.Root, slices.DeleteFunc(c.truth.changesAt(c.truth.drifted()), c.into.declaresOver))
+	if err != nil {
+		return nil, err
+	}
+	c.offered = drifted
+	maps.Copy(c.offered, c.truth.edits)
 	for _, change := range c.truth.changes {
 		if !c.offered[change.Path].IsZero() && c.into.declaresOver(change) {
 			delete(c.offered, change.Path)
@@ -59,7 +66,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	own := maps.Clone(c.into.edits)
 	maps.DeleteFunc(own, func(name string, _ object.Checksum) bool {
 		record, _ := c.truth.ledger.Lookup(name)
-		return record.Replaced
+		return record.Replaced && c.offered[name].IsZero()
 	})
 	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(own), c.before)
 	if c.how == policy.SinceCarried && maps.Equal(c.offered, c.before) {
@@ -133,11 +140,13 @@ func (c *carry) actions() (actions []pass.Action) {
 
 func (c *carry) run(p *pass.Pass) error {
 	into := c.into.Deployment
-	m := etcmerge.Merge{Undone: c.Revert, Keeps: c.into.ledger.Replaces, Live: true}
-	m.Changes = slices.DeleteFunc(slices.Clone(c.truth.changes), func(change etcmerge.Change) bool {
-		_, copied := slices.BinarySearch(c.Copy, change.Path)
-		return !copied
-	})
+	m := etcmerge.Merge{Changes: c.truth.changesAt(c.Copy), Undone: c.Revert, Keeps: c.into.ledger.Replaces, Decided: c.into.decides, Live: true}
+	joined, err := c.joinAccounts(p)
+	if err != nil {
+		return err
+	}
+	// A joined file is written in one step, so that no crash can leave it without the generation's own accounts.
+	m.Changes = slices.DeleteFunc(m.Changes, func(change etcmerge.Change) bool { return slices.Contains(joined, change.Path) })
 	merged, missed, err := merge(p, m, c.truth, into, c.into.ledger)
 	if err := errors.Join(err, durable.SyncFilesystem(into.Root)); err != nil {
 		return err
@@ -154,13 +163,14 @@ func (c *carry) run(p *pass.Pass) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(p.Records.History(into.ID()).Save(c.History), unexcused(missed))
+	return errors.Join(noteAccounts(p, c.truth.Deployment, into), p.Records.History(into.ID()).Save(c.History), unexcused(missed))
 }
 
 // KeepInStep carries edits to the first generation of each stateroot of a menu that is, or is about
 // to be, the sysroot's. Those of done have got theirs in this pass. Any error is also in the report.
 func KeepInStep(ctx context.Context, p *pass.Pass, survey pass.Survey, next policy.Menu, done []policy.ID) (failure error) {
 	NoteLeft(ctx, p) // an earlier pass may have died before it could
+	noteArrival(ctx, p, survey)
 	// Once a generation has run, its /etc is its own.
 	if booted := survey.Menu.Get(survey.Booted); booted.CarriedFrom != "" {
 		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error {
@@ -184,6 +194,7 @@ func KeepInStep(ctx context.Context, p *pass.Pass, survey pass.Survey, next poli
 		}
 	}
 	NoteLeft(ctx, p)
+	pass.NoteCarrying(ctx, p)
 	return failure
 }
 
@@ -191,7 +202,16 @@ func KeepInStep(ctx context.Context, p *pass.Pass, survey pass.Survey, next poli
 // be going down, so a default whose accounts clash makes way for the running generation.
 func CarryLateEdits(ctx context.Context, p *pass.Pass) {
 	survey := pass.SurveyOf(p)
+	front := survey.Deployment(survey.Menu.Front(survey.Menu.Get(survey.Booted).Stateroot))
+	var lacking *carry
+	if front != nil {
+		lacking, _ = planCarry(p, front) // KeepInStep reports it
+	}
 	err := KeepInStep(ctx, p, survey, survey.Menu, nil)
+	// A file that was carried has lost its declared owner.
+	if lacking != nil && slices.ContainsFunc(slices.Concat(lacking.Copy, lacking.Revert), lacking.into.decides) {
+		upkeep.Keep(ctx, p, front, false)
+	}
 	if menu, possible := survey.Postpone(); errors.Is(err, ErrClash) && possible && p.Sysroot.Staged == nil {
 		action := pass.Action{Verb: pass.Promote, Target: "back to generation " + p.Sysroot.Booted.String(), Reason: "the default has to be built again"}
 		p.Do(ctx, pass.Task{Resource: pass.ResourceOf(p.Sysroot.Booted), Actions: []pass.Action{action}, Run: func() error {

@@ -9,7 +9,6 @@ import (
 	"path/filepath"
 	"slices"
 
-	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/files"
 	"reconcile/internal/config/selinux"
 	"reconcile/internal/ostree/etcmerge"
@@ -17,7 +16,6 @@ import (
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
-	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
 )
@@ -38,7 +36,7 @@ func read(p *pass.Pass, d *sysroot.Deployment) (*etc, error) {
 	e := &etc{Deployment: d, ledger: ledger, history: history, changes: changes}
 	err := errors.Join(err1, err2)
 	if err == nil {
-		e.edits, err = etcmerge.Fingerprints(d.Root, slices.DeleteFunc(slices.Clone(changes), e.isDeclared))
+		e.edits, err = etcmerge.Fingerprints(d.Root, e.undeclared())
 	}
 	if err != nil {
 		return nil, fmt.Errorf("read the /etc of %s: %w", d, err)
@@ -46,9 +44,41 @@ func read(p *pass.Pass, d *sysroot.Deployment) (*etc, error) {
 	return e, nil
 }
 
-func (e *etc) isDeclared(c etcmerge.Change) bool {
-	record, known := e.ledger.Lookup(c.Path)
-	return known && record.Replaced || e.isOnlyOwned(c)
+// undeclared returns the changes as they would be had no manifest decided a path, or its owner.
+func (e *etc) undeclared() (changes []etcmerge.Change) {
+	for _, c := range e.changes {
+		record, known := e.ledger.Lookup(c.Path)
+		switch {
+		case !known || !c.Local.Exists() && !record.Replaced:
+		case record.Replaced || e.isOnlyOwned(c) || c.Local.Mode.IsDir() && record.Was == files.WasDefault:
+			continue
+		case c.Local.Mode.IsDir():
+			c.Local.UID, c.Local.GID, c.Local.Mode = record.UID, record.GID, inode.Directory|inode.Mode(record.Perm)
+		default:
+			c.Local.UID, c.Local.GID = record.UID, record.GID
+		}
+		changes = append(changes, c)
+	}
+	return changes
+}
+
+// changesAt returns the changes at some sorted paths.
+func (e *etc) changesAt(paths []string) []etcmerge.Change {
+	return slices.DeleteFunc(slices.Clone(e.changes), func(c etcmerge.Change) bool {
+		_, listed := slices.BinarySearch(paths, c.Path)
+		return !listed
+	})
+}
+
+// drifted lists the declared paths at which someone else has put a file.
+func (e *etc) drifted() []string {
+	return e.ledger.Drifted(files.NewDisk(filepath.Join(e.Root, "etc"), "/etc"))
+}
+
+// decides reports whether a manifest has set the owner of a path, or a folder's mode.
+func (e *etc) decides(name string) bool {
+	record, known := e.ledger.Lookup(name)
+	return known && (!record.Replaced || record.SetMode || record.SetOwner)
 }
 
 // isOnlyOwned picks a default to which a manifest has only given an owner.
@@ -122,35 +152,4 @@ func label(d *sysroot.Deployment) error {
 		return err
 	}
 	return labels.LabelDir(filepath.Join(d.Root, "etc"), "/etc")
-}
-
-func defaultsOnDisk(d *sysroot.Deployment) accounts.Reader {
-	return func(name string) ([]byte, error) {
-		if rootpath.Under(name, "/etc") {
-			name = "/usr" + name
-		}
-		return rootpath.Dir(d.Root).ReadFile(name)
-	}
-}
-
-// newAccounts finds what the account files of d, which began as those of from, lack of new defaults.
-func newAccounts(from, d *sysroot.Deployment, newDefaults accounts.Reader, ledger *files.Ledger) ([]accounts.Update, error) {
-	updates, err := accounts.Merge(rootpath.Dir(d.Root).ReadFile, defaultsOnDisk(from), newDefaults)
-	return slices.DeleteFunc(updates, func(u accounts.Update) bool { return ledger.Replaces(u.Path) }), err
-}
-
-// rewrite replaces an account file's text, keeps its owner and mode, and returns its fingerprint.
-func rewrite(d *sysroot.Deployment, update accounts.Update) (object.Checksum, error) {
-	path, err := rootpath.Dir(d.Root).Join(update.Path)
-	if err != nil || !rootpath.Under(path, filepath.Join(d.Root, "etc")) {
-		return object.Checksum{}, err // a link into /usr shows the new defaults already
-	}
-	info, err := inode.Read(path)
-	if err == nil {
-		err = durable.WriteAs(path, update.Text, info.Meta)
-	}
-	if err != nil {
-		return object.Checksum{}, err
-	}
-	return etcmerge.Fingerprint(path)
 }

@@ -2,6 +2,7 @@ package edits
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 
@@ -20,6 +21,29 @@ func startHistory(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) {
 	if e, err := read(p, d); err == nil { // whatever needs its /etc reports that it cannot be read
 		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error { return p.Records.History(d.ID()).Save(policy.History{Left: e.edits}) }})
 	}
+}
+
+// noteArrival deals with a default that is found running without having been seen before. Another
+// tool gave it the edits of the others, so what they have now is no news.
+func noteArrival(ctx context.Context, p *pass.Pass, survey pass.Survey) {
+	booted := p.Sysroot.Booted
+	if !p.Apply || booted == nil || survey.Chosen || p.Records.History(booted.ID()).Exists() {
+		return
+	}
+	p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error {
+		for _, d := range p.Sysroot.Deployments[slices.Index(p.Sysroot.Deployments, booted)+1:] {
+			if d.Stateroot != booted.Stateroot {
+				continue
+			}
+			if e, err := read(p, d); err == nil { // as in startHistory
+				e.history.Left = e.edits
+				if err := p.Records.History(d.ID()).Save(e.history); err != nil {
+					return err
+				}
+			}
+		}
+		return p.Records.History(booted.ID()).Save(policy.History{})
+	}})
 }
 
 // NoteLeft records, of each generation whose edits the first of its stateroot has got, what they were.
@@ -66,7 +90,8 @@ func NoteRollback(ctx context.Context, p *pass.Pass, to *sysroot.Deployment) err
 	if err != nil {
 		return err
 	}
-	return pass.UpdateRecord(p, to, func(g *records.Generation) {
+	err = pass.UpdateRecord(p, to, func(g *records.Generation) {
 		g.Carried = &records.Carried{From: booted.ID(), Changes: running.edits}
 	})
+	return errors.Join(err, noteAccounts(p, booted, to))
 }

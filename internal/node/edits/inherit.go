@@ -73,5 +73,6 @@ func (i *Inheritance) Give(p *pass.Pass, d *sysroot.Deployment, record records.G
 	history := policy.History{From: pass.Name(from.Deployment), Received: received, Merged: merged, Left: maps.Clone(from.edits)}
 	forget(history.Left, missed)
 	maps.Copy(history.Left, merged)
-	return p.Records.History(d.ID()).Create(history)
+	texts, err := accountTexts(from.Deployment)
+	return errors.Join(err, p.Records.AccountFiles(d.ID()).Create(texts), p.Records.History(d.ID()).Create(history))
 }

@@ -2,10 +2,9 @@ package edits
 
 import (
 	"context"
-	"path/filepath"
 	"slices"
 
-	"reconcile/internal/config/files"
+	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
@@ -42,6 +41,9 @@ func SaveOrphans(ctx context.Context, p *pass.Pass, going *sysroot.Deployment, s
 		}
 	}
 	// While a generation waits, no pass repairs a declared file of the running one.
-	drifted := e.ledger.Drifted(files.NewDisk(filepath.Join(e.Root, "etc"), "/etc"))
+	drifted := slices.DeleteFunc(e.drifted(), func(name string) bool {
+		edit, _ := etcmerge.Fingerprints(e.Root, e.changesAt([]string{name})) // without it, the file is set aside
+		return len(edit) > 0 && len(policy.Orphans(e.with(edit), others)) == 0
+	})
 	return setAside(ctx, p, e, append(e.originals(orphans), e.inPlace(drifted)...), "only generation "+going.String()+" had this edit")
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"reconcile/internal/node/edits"
+	"reconcile/internal/node/numbers"
 	"reconcile/internal/node/records"
 	"reconcile/internal/node/upkeep"
 	"reconcile/internal/ostree/sysroot"
@@ -36,6 +37,10 @@ func Reject(ctx context.Context, p *pass.Pass, bad *sysroot.Deployment, reason s
 		return err
 	}
 	rejection.Others = slices.DeleteFunc(menu.IDs(), func(id policy.ID) bool { return id == pass.Name(bad) })
+	if wasDefault {
+		base, _ := p.Stored(pass.OriginOf(list[0]).Base) // as in rejectionOf
+		rejection = rejection.Narrowed(menu[0], base.Root.ContentChecksum())
+	}
 	action := pass.Action{Verb: pass.Promote, Target: "back to generation " + list[0].String(), Reason: fmt.Sprintf("%s is rejected: %s", bad, reason)}
 	err = p.Try(ctx, pass.Task{Resource: pass.ResourceOf(bad), Actions: []pass.Action{action}, Run: func() error {
 		// The rejection comes first: without it, the next pass would undo the switch. The verdict
@@ -82,6 +87,9 @@ func switchBack(ctx context.Context, p *pass.Pass, list []*sysroot.Deployment, r
 	good := list[0]
 	if err := edits.NoteRollback(ctx, p, good); err != nil {
 		p.Note(pass.ResourceOf(good), "what is edited in /etc from now on is not carried to it: "+err.Error())
+	}
+	if err := numbers.NoteRollback(p, p.Sysroot.Default(), good); err != nil {
+		p.Note(pass.ResourceOf(good), "the folders of the accounts that go are not on record: "+err.Error())
 	}
 	if err := p.SwitchTo(ctx, list); err != nil {
 		return err

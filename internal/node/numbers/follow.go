@@ -26,6 +26,7 @@ type follower struct {
 	pass        *pass.Pass
 	id          v1.ID
 	generations []*sysroot.Deployment
+	known       map[string][]string // folders, by user
 }
 
 func (f follower) follow(ctx context.Context) {
@@ -39,9 +40,10 @@ func (f follower) follow(ctx context.Context) {
 	}
 }
 
-// foldersOf returns an account's home, the folders that systemd would give it, and what the newest
-// tree's /var has of it.
-func (f follower) foldersOf(name string) (folders []string) {
+// foldersOf returns an account's home, the folders that systemd would give it, what the newest
+// tree's /var has of it, and those that are on record.
+func (f follower) foldersOf(name string) []string {
+	folders := slices.Clone(f.known[name])
 	for _, d := range f.generations {
 		passwd, _ := rootpath.Dir(d.Root).ReadFile("/etc/passwd") // it has just been read
 		if home, err := rootpath.Resolve(accounts.Home(passwd, name), rootpath.Dir(d.Root).Readlink); err == nil {

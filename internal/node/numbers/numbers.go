@@ -31,7 +31,8 @@ func numbersOf(db accounts.DB) records.Accounts {
 
 // add returns known with those of more that have a number of their own.
 func add(known, more records.Accounts) records.Accounts {
-	return records.Accounts{Users: policy.Reserved(known.Users, more.Users), Groups: policy.Reserved(known.Groups, more.Groups)}
+	known.Users, known.Groups = policy.Reserved(known.Users, more.Users), policy.Reserved(known.Groups, more.Groups)
+	return known
 }
 
 // Reserved returns the numbers that a Line's new generation must keep to, so that /var stays right.
@@ -84,10 +85,12 @@ func Remember(ctx context.Context, p *pass.Pass, survey pass.Survey, stateroot *
 			noteTaken(p, stateroot.ID(), user, running.Users, users)
 		}
 	}
-	f := follower{pass: p, id: stateroot.ID(), generations: []*sysroot.Deployment{truth, front}}
+	f := follower{pass: p, id: stateroot.ID(), generations: []*sysroot.Deployment{truth, front}, known: memory.Folders}
 	f.Users, f.Groups = moves(movedUsers), moves(movedGroups)
 	f.follow(ctx)
-	return p.Try(ctx, pass.Task{Run: func() error { return file.Save(records.Accounts{Users: users, Groups: groups}) }})
+	return p.Try(ctx, pass.Task{Run: func() error {
+		return file.Save(records.Accounts{Users: users, Groups: groups, Folders: memory.Folders})
+	}})
 }
 
 // noteTaken tells of a new user that has the number of one which the running /etc lacks.

@@ -76,6 +76,17 @@ func (s Store) History(id string) File[policy.History] {
 	return File[policy.History]{filepath.Join(s.GenerationDir(id), "edits.json")}
 }
 
+// AccountFiles are the account files of a generation, when another last got its edits.
+type AccountFiles struct {
+	From string            `json:"from"`
+	Text map[string][]byte `json:"text"`
+}
+
+// AccountFiles returns the record of what a deployment last got.
+func (s Store) AccountFiles(id string) File[AccountFiles] {
+	return File[AccountFiles]{filepath.Join(s.GenerationDir(id), "accounts.json")}
+}
+
 // Revision returns the record of the git revision that was last applied while a deployment was the default.
 func (s Store) Revision(id string) File[string] {
 	return File[string]{filepath.Join(s.GenerationDir(id), "revision.json")}
@@ -85,6 +96,8 @@ func (s Store) Revision(id string) File[string] {
 type Accounts struct {
 	Users  policy.Numbers `json:"users"`
 	Groups policy.Numbers `json:"groups"`
+	// Folders lists what each user that a rollback took away had in /var.
+	Folders map[string][]string `json:"folders,omitempty"`
 }
 
 // Accounts returns the record of a stateroot's account numbers.

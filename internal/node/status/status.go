@@ -28,7 +28,7 @@ type Status struct {
 	Scratch        bool     `json:"scratch,omitempty"`
 	Bootloaders    []string `json:"bootloaders"`
 	RebootRequired bool     `json:"rebootRequired"`
-	// RebootRefused says why the node does not reboot by itself, if a person chose the running generation.
+	// RebootRefused says why the node does not reboot by itself, although a reboot is required.
 	RebootRefused string `json:"rebootRefused,omitempty"`
 	// Held says why what is declared is not applied, while a rollback keeps it from that.
 	Held        string       `json:"held,omitempty"`
@@ -98,8 +98,9 @@ func Read(root string) (*Status, error) {
 	if status.Restricted = errors.Is(err, fs.ErrPermission); err != nil && !status.Restricted {
 		return nil, err
 	}
-	machine := policy.Machine{Booted: pass.Name(s.Booted), Chosen: pass.ObserveBoot(s, store).Chosen}
-	status.RebootRefused = machine.Reboot(pass.Name(s.Default()), true).Refused
+	boot := pass.ObserveBoot(s, store)
+	machine := policy.Machine{Booted: pass.Name(s.Booted), Chosen: boot.Chosen}
+	status.RebootRefused = machine.Reboot(pass.Name(s.Default()), !boot.OutOfStep).Refused
 	for _, d := range s.All() {
 		status.Deployments = append(status.Deployments, describe(s, store, d))
 	}

@@ -28,14 +28,17 @@ type Change struct {
 	Path      string     // starts with /etc
 	Local     inode.Info // zero when the path was removed
 	OnlyOwner bool       // nothing but its owner differs
-	Exposed   bool       // an account can change a folder above it
+	Exposed   bool       // an account can change it, or a folder above it
+	// Shared says that the file is too costly to copy or read, so other generations get a hard link to it.
+	Shared bool
 }
 
 // Limits on what an account can have root go through.
 const (
 	maxDepth       = 128
 	maxPath        = 2048
-	maxExposedSize = 1 << 30
+	maxCopied      = 4 << 20 // of one file
+	maxCopiedInAll = 32 << 20
 )
 
 // updateStamp tells systemd that its jobs after an upgrade have run, so it is one deployment's own.
@@ -49,7 +52,17 @@ func Changes(root string) ([]Change, error) {
 		return nil, err
 	}
 	defer top.close()
-	return top.walk(parallel.NewPool(), 0)
+	changes, err := top.walk(parallel.NewPool(), 0)
+	var copied int64
+	for i, c := range changes {
+		if c.Exposed && c.Local.Mode.IsRegular() {
+			changes[i].Shared = c.Local.Size > maxCopied || copied+c.Local.Size > maxCopiedInAll
+			if !changes[i].Shared {
+				copied += c.Local.Size
+			}
+		}
+	}
+	return changes, err
 }
 
 // IsChanged reports whether the deployment at root has a local change at just this path.
@@ -101,6 +114,11 @@ func isTrouble(err error) bool {
 	return errors.Is(err, unix.EIO) || errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EROFS) || errors.Is(err, unix.EMFILE)
 }
 
+// isWritable reports whether an account other than root can change a file.
+func isWritable(info inode.Info) bool {
+	return info.Mode.IsRegular() && (info.IsAccounts() || info.Mode&0o022 != 0)
+}
+
 func (p pair) close() {
 	p.local.Close()
 	p.defaults.Close()
@@ -125,15 +143,13 @@ func (p pair) compare() (change *Change, below pair, err error) {
 	same := local.Mode == original.Mode && local.Target == original.Target && local.Xattrs.Own().Equal(original.Xattrs.Own())
 	switch err = errors.Join(err1, err2); {
 	case err != nil || !local.Mode.IsRegular():
-	case p.exposed && local.Size > maxExposedSize:
-		err = fmt.Errorf("it is larger than %d GiB", maxExposedSize>>30)
 	case local.Size != original.Size:
 		same = false
 	case same && local.Size > 0:
 		same, err = filetree.SameStream(localFD, originalFD)
 	}
 	if !same || !local.SameAccess(original.Meta) {
-		change = &Change{p.path, local, same, p.exposed}
+		change = &Change{Path: p.path, Local: local, OnlyOwner: same, Exposed: p.exposed || isWritable(local)}
 	}
 	if !original.Mode.IsDir() || !local.Mode.IsDir() {
 		originalFD.Close()

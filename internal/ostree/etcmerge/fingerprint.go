@@ -2,6 +2,7 @@ package etcmerge
 
 import (
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"io"
 	"path"
@@ -9,6 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"reconcile/internal/ostree/object"
+	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
@@ -19,7 +21,7 @@ import (
 func Fingerprints(root string, changes []Change) (map[string]object.Checksum, error) {
 	all := map[string]object.Checksum{}
 	for _, c := range changes {
-		sum, err := fingerprint(c.Local, func() (inode.FD, error) { return openRegular(root, c.Path) })
+		sum, err := fingerprint(c.Local, c.Shared, func() (inode.FD, error) { return openRegular(root, c.Path) })
 		if err == nil {
 			all[c.Path] = sum
 		} else if !isGone(err) && (!c.Exposed || isTrouble(err)) {
@@ -35,13 +37,16 @@ func Fingerprint(path string) (object.Checksum, error) {
 	if err != nil {
 		return object.Checksum{}, err
 	}
-	return fingerprint(info, func() (inode.FD, error) { return filetree.OpenRegular(path) })
+	return fingerprint(info, isWritable(info) && info.Size > maxCopied, func() (inode.FD, error) { return filetree.OpenRegular(path) })
 }
 
-func fingerprint(info inode.Info, open func() (inode.FD, error)) (object.Checksum, error) {
+func fingerprint(info inode.Info, shared bool, open func() (inode.FD, error)) (object.Checksum, error) {
 	hash := sha256.New()
 	fmt.Fprintf(hash, "%d:%d %o %q %q\n", info.UID, info.GID, info.Mode, info.Target, info.Xattrs.Own())
-	if !info.Mode.IsRegular() {
+	if shared {
+		fmt.Fprintln(hash, info.Size, info.ModTime)
+	}
+	if shared || !info.Mode.IsRegular() {
 		return object.SumOf(hash), nil
 	}
 	file, err := open()
@@ -68,12 +73,32 @@ func placeIn(root, name string) (filetree.Place, error) {
 	return filetree.Place{Dir: dir, Name: path.Base(name)}, err
 }
 
-// CopyOut copies a path of the deployment at root to a new one of the host.
-func CopyOut(root, name, to string) error {
-	place, err := placeIn(root, name)
+// CopyOut copies a changed file or symlink of the deployment at root to a new path of the host.
+func CopyOut(root string, c Change, to string) error {
+	dest, err := filetree.PlaceOf(to)
 	if err != nil {
 		return err
 	}
-	defer place.Close()
-	return filetree.CopyAt(place, filetree.Place{Dir: inode.WorkingDir, Name: to})
+	defer dest.Close()
+	return put(root, c, dest, false)
+}
+
+// put replaces dest. What an account has made impossible to copy is linked, which takes no room.
+func put(root string, c Change, dest filetree.Place, sync bool) error {
+	source, err := placeIn(root, c.Path)
+	if err != nil {
+		return err
+	}
+	defer source.Close()
+	if !c.Shared {
+		if err := filetree.ReplaceAt(source, dest, sync); !c.Exposed || !c.Local.Mode.IsRegular() || !errors.Is(err, unix.ENOSPC) {
+			return err
+		}
+	}
+	temp := dest.Beside(durable.TempName)
+	if err := errors.Join(temp.Remove(), unix.Linkat(int(source.Dir), source.Name, int(temp.Dir), temp.Name, 0)); err != nil {
+		return err
+	}
+	// A rename leaves both names if they are of one file.
+	return errors.Join(unix.Renameat(int(temp.Dir), temp.Name, int(dest.Dir), dest.Name), temp.Remove())
 }

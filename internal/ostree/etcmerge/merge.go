@@ -38,6 +38,8 @@ type Merge struct {
 	Yields func(path string) bool
 	// Keeps picks the paths of To that are, or hold, what must not be removed. It may be nil.
 	Keeps func(path string) bool
+	// Decided picks the folders of To whose owner and mode must stay. It may be nil.
+	Decided func(path string) bool
 	// Live says that To is in the boot menu, so that each file must be on disk before it has its name.
 	Live bool
 }
@@ -112,7 +114,7 @@ func (m merger) apply(c Change) error {
 	case err != nil:
 		return err
 	case present.Mode.IsDir() && c.Local.Mode.IsDir():
-		return filetree.SetMeta(filepath.Join(m.To, name), c.Local.Meta)
+		return m.setMeta(name, c.Local.Meta)
 	case present.Mode.IsDir() && c.Local.Mode.IsSpecial():
 		return nil
 	case !carried:
@@ -120,7 +122,7 @@ func (m merger) apply(c Change) error {
 	case c.Local.Mode.IsDir():
 		// The old defaults in a folder that the new tree lacks are no changes, but go with it.
 		if original, _ := inode.Read(filepath.Join(m.From, "usr", c.Path)); original.Mode.IsDir() {
-			return m.copy(m.From, c.Path, dest)
+			return put(m.From, c, dest, m.Live)
 		}
 		return m.mkdir(dest, name, c.Local.Meta)
 	case present.Mode.IsDir():
@@ -133,18 +135,16 @@ func (m merger) apply(c Change) error {
 			return err
 		}
 	}
-	return m.copy(m.From, c.Path, dest)
+	return put(m.From, c, dest, m.Live)
 }
 
 func (m merger) keeps(name string) bool { return m.Keeps != nil && m.Keeps(name) }
 
-func (m merger) copy(root, name string, dest filetree.Place) error {
-	source, err := placeIn(root, name)
-	if err != nil {
-		return err
+func (m merger) setMeta(dir string, meta inode.Meta) error {
+	if m.Decided != nil && m.Decided(dir) {
+		return nil
 	}
-	defer source.Close()
-	return filetree.ReplaceAt(source, dest, m.Live)
+	return filetree.SetMeta(filepath.Join(m.To, dir), meta)
 }
 
 func (m merger) mkdir(dest filetree.Place, name string, meta inode.Meta) error {
@@ -241,7 +241,7 @@ func (m merger) prepare(dir, resolved string, exists bool) error {
 	case !local.Mode.IsDir():
 		return inode.ErrChanged
 	case exists:
-		return filetree.SetMeta(filepath.Join(m.To, resolved), local.Meta)
+		return m.setMeta(resolved, local.Meta)
 	}
 	dest, err := placeIn(m.To, resolved)
 	if err != nil {
@@ -269,7 +269,7 @@ func (m merger) revert(name string) error {
 	case err1 != nil || err2 != nil:
 		return errors.Join(err1, err2)
 	case present.Mode.IsDir() && original.Mode.IsDir():
-		return filetree.SetMeta(filepath.Join(m.To, name), original.Meta)
+		return m.setMeta(name, original.Meta)
 	case present.Mode.IsDir():
 		// It may hold declared files as well, which must stay.
 		err := unix.Unlinkat(int(dest.Dir), dest.Name, unix.AT_REMOVEDIR)
@@ -281,5 +281,5 @@ func (m merger) revert(name string) error {
 	case !original.Exists():
 		return dest.Remove()
 	}
-	return m.copy(m.To, "/usr"+name, dest)
+	return put(m.To, Change{Path: "/usr" + name}, dest, m.Live)
 }

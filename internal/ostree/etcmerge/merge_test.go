@@ -105,13 +105,18 @@ func TestAFolderThatIsSwappedForALinkIsNotFollowed(t *testing.T) {
 	}
 }
 
-func TestAnAccountCannotMakeTheChangesUnreadable(t *testing.T) {
-	root := deployment(t, "open!", "open/"+strings.Repeat("d/", 2*maxDepth)+" open/large= z=x")
-	if err := os.Truncate(root+"/etc/open/large", 1<<40); err != nil {
+func TestAnAccountCannotMakeAMergeEndless(t *testing.T) {
+	m := Merge{From: deployment(t, "open!", "open/"+strings.Repeat("d/", 2*maxDepth)+" open/large= z=x"), To: deployment(t, "open!", "")}
+	if err := os.Truncate(m.From+"/etc/open/large", 1<<40); err != nil {
 		t.Fatal(err)
 	}
-	changes, err := Changes(root)
-	if err != nil || len(changes) != maxDepth || changes[maxDepth-1].Path != "/etc/z" {
-		t.Errorf("%d changes: %v", len(changes), err)
+	var err1 error
+	m.Changes, err1 = Changes(m.From)
+	sums, err2 := Fingerprints(m.From, m.Changes)
+	missed, err3 := m.Apply()
+	large, err4 := os.Stat(m.To + "/etc/open/large")
+	_, err5 := os.Stat(m.To + "/etc/z")
+	if err := errors.Join(err1, err2, err3, err4, err5); err != nil || len(missed) > 0 || len(sums) != maxDepth+1 || large.Size() != 1<<40 {
+		t.Errorf("%d changes, missed %v: %v", len(sums), missed, err)
 	}
 }

@@ -1,0 +1,99 @@
+package edits
+
+import (
+	"errors"
+	"path/filepath"
+	"slices"
+
+	"reconcile/internal/config/accounts"
+	"reconcile/internal/config/files"
+	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/etcmerge"
+	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/pass"
+	"reconcile/internal/policy"
+	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
+)
+
+func defaultsOnDisk(d *sysroot.Deployment) accounts.Reader {
+	return func(name string) ([]byte, error) {
+		if rootpath.Under(name, "/etc") {
+			name = "/usr" + name
+		}
+		return rootpath.Dir(d.Root).ReadFile(name)
+	}
+}
+
+// newAccounts finds what the account files of d, which began as those of from, lack of new defaults.
+func newAccounts(from, d *sysroot.Deployment, newDefaults accounts.Reader, ledger *files.Ledger) ([]accounts.Update, error) {
+	updates, err := accounts.Merge(rootpath.Dir(d.Root).ReadFile, defaultsOnDisk(from), newDefaults)
+	return slices.DeleteFunc(updates, func(u accounts.Update) bool { return ledger.Replaces(u.Path) }), err
+}
+
+// rewrite replaces an account file's text, keeps its owner and mode, and returns its fingerprint.
+func rewrite(d *sysroot.Deployment, update accounts.Update) (object.Checksum, error) {
+	path, err := rootpath.Dir(d.Root).Join(update.Path)
+	if err != nil || !rootpath.Under(path, filepath.Join(d.Root, "etc")) {
+		return object.Checksum{}, err // a link into /usr shows the new defaults already
+	}
+	info, err := inode.Read(path)
+	if err == nil {
+		err = durable.WriteAs(path, update.Text, info.Meta)
+	}
+	if err != nil {
+		return object.Checksum{}, err
+	}
+	return etcmerge.Fingerprint(path)
+}
+
+// accountTexts returns the account files of a generation.
+func accountTexts(d *sysroot.Deployment) (records.AccountFiles, error) {
+	texts := records.AccountFiles{From: d.ID(), Text: map[string][]byte{}}
+	for _, name := range accounts.Files {
+		text, err := rootpath.Dir(d.Root).ReadFile(name)
+		if err != nil {
+			return texts, err
+		}
+		texts.Text[name] = text
+	}
+	return texts, nil
+}
+
+// noteAccounts keeps the account files as they were when a generation last got the edits of another.
+func noteAccounts(p *pass.Pass, from, into *sysroot.Deployment) error {
+	texts, err := accountTexts(from)
+	if err != nil {
+		return err
+	}
+	return p.Records.AccountFiles(into.ID()).Save(texts)
+}
+
+// joinAccounts merges the account files that both generations have edited, account by account, and
+// returns their paths. A useradd in one must not take a user or a password from the other.
+func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
+	if c.how == policy.Everything {
+		return nil, nil
+	}
+	common, _ := p.Records.AccountFiles(c.into.ID()).Load() // without it, the running /etc wins on each account that it has
+	if common.From != c.truth.ID() {
+		common.Text = nil
+	}
+	running, err1 := accountTexts(c.truth.Deployment)
+	own, err2 := accountTexts(c.into.Deployment)
+	if err := errors.Join(err1, err2); err != nil {
+		return nil, err
+	}
+	for _, name := range accounts.Files {
+		if slices.Contains(c.Copy, name) && slices.Contains(c.Displaced, name) && running.Text[name] != nil && own.Text[name] != nil {
+			text := accounts.Join(common.Text[name], running.Text[name], own.Text[name])
+			if c.History.Left[name], err = rewrite(c.into.Deployment, accounts.Update{Path: name, Text: text}); err != nil {
+				return nil, err
+			}
+			joined = append(joined, name)
+		}
+	}
+	return joined, nil
+}
