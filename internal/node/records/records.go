@@ -65,13 +65,30 @@ func (s Store) Finish() error {
 // Sweep has the temporary files removed that a killed pass left among the records.
 func (s Store) Sweep(remove func(path string) error) error {
 	return filepath.WalkDir(s.dir, func(path string, entry fs.DirEntry, err error) error {
-		if err == nil && entry.Name() == durable.TempName {
-			if err = remove(path); err == nil && entry.IsDir() {
-				return filepath.SkipDir
-			}
+		if err != nil {
+			return err
+		}
+		isTemp := entry.Name() == durable.TempName
+		if isTemp {
+			err = remove(path)
+		}
+		if err == nil && entry.IsDir() && (isTemp || s.isCopy(path)) {
+			return filepath.SkipDir
 		}
 		return err
 	})
+}
+
+// isCopy reports whether a path among the records holds what others wrote. Below it, no name means
+// anything to us, and there is no limit to the depth.
+func (s Store) isCopy(path string) bool {
+	relative, _ := filepath.Rel(s.dir, path)
+	for _, pattern := range []string{"aside/*/copy/*", "generations/*/*/etc/saved/*", "stateroots/*/var/saved/*"} {
+		if matches, _ := filepath.Match(pattern, relative); matches {
+			return true
+		}
+	}
+	return false
 }
 
 // Forget removes the records of the generations and the caches of the Deployments that are gone.
