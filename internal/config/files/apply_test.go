@@ -1,12 +1,15 @@
 package files
 
 import (
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/node/aside"
@@ -130,31 +133,63 @@ func TestAnEditAfterThePlanIsNotOverwritten(t *testing.T) {
 	}
 }
 
-func TestAFightOverAFileKeepsTheFirstVersionAndTheLatest(t *testing.T) {
-	m := newMachine(t)
-	m.apply(file("/var/conf", "declared"))
-	for i := range 40 {
-		m.write("var/conf", fmt.Sprint("version ", i/2))
+func TestAFightOverAFile(t *testing.T) {
+	fight := func(t *testing.T, holdsData bool) []string {
+		m := newMachine(t)
 		m.apply(file("/var/conf", "declared"))
+		for i := range 40 {
+			m.write("var/conf", fmt.Sprint("version ", i/2))
+			plan := m.plan(file("/var/conf", "declared"))
+			plan.scope.HoldsData = holdsData
+			outcome, err := plan.Apply(false)
+			must(t, errors.Join(err, outcome.Err()))
+		}
+		return m.setAside()
 	}
-	kept := m.setAside()
-	if len(kept) != 16 || !slices.Contains(kept, "version 0") || slices.Contains(kept, "version 4") || !slices.Contains(kept, "version 5") {
-		t.Errorf("kept %q", kept)
-	}
+	t.Run("keeps every version of data", func(t *testing.T) {
+		if kept := fight(t, true); len(kept) != 20 {
+			t.Errorf("kept %q", kept)
+		}
+	})
+	t.Run("keeps the first and the latest of configuration", func(t *testing.T) {
+		kept := fight(t, false)
+		if len(kept) != 16 || !slices.Contains(kept, "version 0") || slices.Contains(kept, "version 4") || !slices.Contains(kept, "version 5") {
+			t.Errorf("kept %q", kept)
+		}
+	})
 }
 
-func TestLargeVersionsAreNeverDropped(t *testing.T) {
+func TestAPathWithoutRoomStaysAsItIs(t *testing.T) {
 	m := newMachine(t)
 	m.apply(file("/var/conf", "declared"))
-	for i := range 17 {
-		must(t, os.Truncate("var/conf", 2<<20+int64(i)))
+	for i := range 3 {
+		m.write("var/conf", fmt.Sprint("version ", i))
+		if i == 1 {
+			large, err := os.OpenFile("var/conf", os.O_WRONLY, 0)
+			must(t, err)
+			must(t, errors.Join(unix.Fallocate(int(large.Fd()), unix.FALLOC_FL_KEEP_SIZE, 0, 1<<30), large.Close()))
+		}
 		outcome, err := m.plan(file("/var/conf", "declared")).Apply(false)
-		if err != nil || errors.Is(outcome.Err(), aside.ErrFull) != (i == 16) {
+		if err != nil || errors.Is(outcome.Err(), aside.ErrFull) != (i == 2) {
 			t.Fatalf("round %d: %v, %v", i, err, outcome.Err())
 		}
 	}
-	if len(m.setAside()) != 16 || len(read("var/conf")) != 2<<20+16 {
+	if len(m.setAside()) != 2 || read("var/conf") != "version 2" {
 		t.Error("a version is lost")
+	}
+}
+
+func TestNothingInheritsAnACL(t *testing.T) {
+	m := newMachine(t)
+	// user::rwx, user:500:rwx, group::r-x, mask::rwx, other::r-x
+	acl, err := hex.DecodeString("02000000" + "01000700ffffffff" + "02000700f4010000" + "04000500ffffffff" + "10000700ffffffff" + "20000500ffffffff")
+	must(t, err)
+	must(t, unix.Setxattr("var/home/app", "system.posix_acl_default", acl, 0))
+	m.apply(file("/var/home/app/folder/file", "x"), file("/var/home/app/key", "x"))
+	for _, name := range []string{"key", "folder", "folder/file"} {
+		if info, err := inode.Read("var/home/app/" + name); err != nil || len(info.Xattrs.Own()) > 0 {
+			t.Errorf("%s has %v, %v", name, info.Xattrs, err)
+		}
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"reconcile/internal/node/aside"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/sys/inode"
 )
@@ -131,7 +132,10 @@ func (s *Scope) holdsData(name string, state State, kept View, depth int) (bool,
 		return false, err
 	}
 	copied, _ := kept.Stat(name) // a copy that cannot be read is none
-	isKept, _ := sameContent(state, copied)
+	isKept := copied.Exists() && copied.ID == state.ID
+	if !isKept && state.Size <= aside.MaxCompared {
+		isKept, _ = sameContent(state, copied)
+	}
 	return !isKept && !s.isShipped(name, state), nil
 }
 

@@ -50,8 +50,12 @@ func (w *writer) setAside(st *step) error {
 	if st.aside == "" {
 		return nil
 	}
+	retention := aside.KeepAll
+	if !w.scope.HoldsData && st.aside == reasonChanged {
+		retention = aside.Rotate
+	}
 	return w.withSource(st, func(from aside.Source) error {
-		kept, dropped, err := w.scope.Aside.Put(st.path, st.aside, from)
+		kept, dropped, err := w.scope.Aside.Put(st.path, st.aside, from, retention)
 		if err == nil {
 			w.note(st, st.aside, kept, dropped)
 			w.unsealed = append(w.unsealed, kept.Copy)
@@ -86,7 +90,13 @@ func (w *writer) prepareOriginal(st *step) (err error) {
 		return err
 	}
 	defer to.Close()
-	return w.inParent(st, func(at filetree.Place) error { return filetree.ReplaceAt(at, to, true) })
+	return w.inParent(st, func(at filetree.Place) error {
+		// A large file is about to lose its name, so a second one keeps it as well as a copy.
+		if st.current.Mode.IsRegular() && !aside.IsSmall(at) && filetree.LinkAt(at, to) == nil {
+			return unix.Syncfs(int(to.Dir))
+		}
+		return filetree.ReplaceAt(at, to, true)
+	})
 }
 
 // shelveOriginal moves data into the item that the ledger names. The ledger gets its own names for

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -117,7 +118,7 @@ func changeInPlace(at filetree.Place, current State, meta inode.Meta) error {
 func (w *writer) create(temp filetree.Place, meta inode.Meta, wanted State) error {
 	switch meta.Mode.Type() {
 	case inode.Directory:
-		return withOpen(inode.Mkdir(temp.Dir, temp.Name))(func(fd inode.FD) error { return meta.Apply(int(fd)) })
+		return withOpen(inode.Mkdir(temp.Dir, temp.Name))(func(fd inode.FD) error { return applyToNew(fd, meta) })
 	case inode.Symlink:
 		if err := unix.Symlinkat(wanted.Target, int(temp.Dir), temp.Name); err != nil {
 			return err
@@ -133,11 +134,28 @@ func (w *writer) create(temp filetree.Place, meta inode.Meta, wanted State) erro
 		if _, err := io.Copy(fd, content); err != nil {
 			return err
 		}
-		if err := meta.Apply(int(fd)); err != nil || !w.sync {
+		if err := applyToNew(fd, meta); err != nil || !w.sync {
 			return err
 		}
 		return unix.Fsync(int(fd))
 	})
+}
+
+// applyToNew first takes away the ACLs that a new file or folder has inherited. The owner of the
+// folder above chose those, and the mode would put them into force.
+func applyToNew(fd inode.FD, meta inode.Meta) error {
+	inherited, err := fd.Xattrs()
+	if err != nil {
+		return err
+	}
+	for _, x := range inherited {
+		if strings.HasPrefix(x.Name, "system.posix_acl_") {
+			if err := unix.Fremovexattr(int(fd), x.Name); err != nil {
+				return fmt.Errorf("remove the inherited attribute %s: %w", x.Name, err)
+			}
+		}
+	}
+	return meta.Apply(int(fd))
 }
 
 // syncTouched waits until the changed folders are on disk.

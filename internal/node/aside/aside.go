@@ -28,10 +28,6 @@ type Store struct{ dir string }
 // Of returns the store that lies among a sysroot's records.
 func Of(r records.Store) Store { return Store{r.AsideDir()} }
 
-func (s Store) about(name string) records.File[Item] {
-	return records.File[Item]{Path: filepath.Join(s.dir, name, "about.json")}
-}
-
 func (s Store) copyOf(name string, item Item) string {
 	return filepath.Join(s.dir, name, "copy", filepath.Base(item.Path))
 }
@@ -46,7 +42,7 @@ func (s Store) Keep(item Item, fill func(dest string) error) (Item, error) {
 		func() error { return filetree.Remove(temp) },
 		func() error { return durable.MkdirAll(filepath.Dir(dest), 0o700) },
 		func() error { return fill(dest) },
-		func() error { return s.about(durable.TempName).Save(item) },
+		func() error { return Slot{s, durable.TempName, about{Item: item}}.describe() },
 		func() error { return durable.SyncFilesystem(temp) },
 		func() error { return durable.Rename(temp, filepath.Join(s.dir, name)) },
 	} {

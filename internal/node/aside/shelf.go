@@ -3,11 +3,10 @@ package aside
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
-	"slices"
 	"time"
+	"unicode/utf8"
 
 	"golang.org/x/sys/unix"
 
@@ -17,14 +16,8 @@ import (
 	"reconcile/internal/sys/inode"
 )
 
-// What keeps coming back at one path must not fill the disk.
-const (
-	maxRepeats   = 16
-	maxSmallSize = 1 << 20
-)
-
-// ErrFull says that a path has as many copies as are kept, and that none of them may go.
-var ErrFull = fmt.Errorf("%d large versions of it are set aside already; delete some of those that `reconcile status` lists", maxRepeats)
+// maxSmallSize bounds what is cheap to copy.
+const maxSmallSize = 1 << 20
 
 // about is an item's description on disk.
 type about struct {
@@ -32,8 +25,12 @@ type about struct {
 	// Elsewhere is where the copy is, if it has stayed on a filesystem of its own.
 	Elsewhere string `json:"elsewhere,omitempty"`
 	// Repeat counts, from 1, the versions of a declared path that others have written.
-	Repeat int  `json:"repeat,omitempty"`
-	Small  bool `json:"small,omitempty"`
+	Repeat int `json:"repeat,omitempty"`
+	// Room is how many bytes such a version takes on disk.
+	Room int64 `json:"room,omitempty"`
+	// JSON holds only UTF-8, so any other path is also given as bytes.
+	RawPath      []byte `json:"rawPath,omitempty"`
+	RawElsewhere []byte `json:"rawElsewhere,omitempty"`
 }
 
 // Slot is an item's folder.
@@ -47,7 +44,18 @@ type Slot struct {
 func (s Store) Slot(name string) Slot {
 	slot := Slot{store: s, Name: name}
 	slot.about, _ = slot.file().Load() // a folder without a sound description is not ours
+	slot.about.Path = cmp.Or(string(slot.about.RawPath), slot.about.Path)
+	slot.about.Elsewhere = cmp.Or(string(slot.about.RawElsewhere), slot.about.Elsewhere)
 	return slot
+}
+
+// describe stores the slot's description.
+func (s Slot) describe() error {
+	a := s.about
+	if !utf8.ValidString(a.Path + a.Elsewhere) {
+		a.RawPath, a.RawElsewhere = []byte(a.Path), []byte(a.Elsewhere)
+	}
+	return s.file().Save(a)
 }
 
 func (s Slot) dir() string { return filepath.Join(s.store.dir, s.Name) }
@@ -101,7 +109,7 @@ func (s *Shelf) reserve(a about) (Slot, error) {
 	slot := Slot{s.Store, s.freeName(a.Time), a}
 	err := durable.MkdirAll(filepath.Dir(slot.Item().Copy), 0o700)
 	if err == nil {
-		err = slot.file().Save(a)
+		err = slot.describe()
 	}
 	if err != nil {
 		return slot, errors.Join(err, slot.Drop())
@@ -158,7 +166,7 @@ func (s *Slot) shelter(from Source, info inode.Info) error {
 		return err
 	}
 	s.about.Elsewhere = filepath.Join(own, filepath.Base(s.about.Path))
-	if err := s.file().Save(s.about); err != nil {
+	if err := s.describe(); err != nil {
 		return err
 	}
 	return s.take(from, info)
@@ -192,38 +200,6 @@ func IsSmall(place filetree.Place) bool {
 	})
 }
 
-// Put sets aside one of the versions that others may keep writing at a path. A file that is there
-// already is not kept twice. Beyond maxRepeats, the oldest small version but the first is dropped.
-func (s *Shelf) Put(path, reason string, from Source) (kept Item, dropped *Item, err error) {
-	earlier := s.repeatsAt(path)
-	if i := slices.IndexFunc(earlier, func(slot Slot) bool { return slot.holds(from.Place) }); i >= 0 {
-		return earlier[i].Item(), nil, nil
-	}
-	outgoing := 0
-	if len(earlier) >= maxRepeats {
-		if outgoing = 1 + slices.IndexFunc(earlier[1:], func(slot Slot) bool { return slot.about.Small }); outgoing == 0 {
-			return Item{}, nil, ErrFull
-		}
-	}
-	a := about{Item: Item{Path: path, Reason: reason}, Repeat: 1, Small: IsSmall(from.Place)}
-	if len(earlier) > 0 {
-		a.Repeat += earlier[len(earlier)-1].about.Repeat
-	}
-	slot, err := s.reserve(a)
-	if err == nil {
-		err = slot.Fill(from)
-	}
-	if err != nil {
-		return Item{}, nil, err
-	}
-	if outgoing > 0 {
-		dropped, err = new(earlier[outgoing].Item()), earlier[outgoing].Drop()
-		earlier = slices.Delete(earlier, outgoing, outgoing+1)
-	}
-	s.repeats[path] = append(earlier, slot)
-	return slot.Item(), dropped, err
-}
-
 // Seal closes a file's copy to all but its owner, once that is the only name it has. It may hold
 // what a declared mode was to keep private.
 func Seal(copied string) error {
@@ -233,39 +209,4 @@ func Seal(copied string) error {
 		return err
 	}
 	return unix.Fchmod(int(fd), info.Mode.Perm()&0o700)
-}
-
-func (s *Shelf) repeatsAt(path string) []Slot {
-	if s.repeats == nil {
-		s.repeats = map[string][]Slot{}
-		slots, _ := s.slots() // if they cannot be listed, nothing can be added either
-		slices.SortFunc(slots, func(a, b Slot) int { return cmp.Compare(a.about.Repeat, b.about.Repeat) })
-		for _, slot := range slots {
-			if slot.about.Repeat > 0 && slot.about.Stateroot == s.Stateroot {
-				s.repeats[slot.about.Path] = append(s.repeats[slot.about.Path], slot)
-			}
-		}
-	}
-	return s.repeats[path]
-}
-
-// holds reports whether the item is the file or the symlink at a place, or just like it.
-func (s Slot) holds(place filetree.Place) bool {
-	offered, first, err1 := inode.Inspect(place.Dir, place.Name)
-	defer first.Close()
-	kept, second, err2 := inode.Inspect(inode.WorkingDir, s.Item().Copy)
-	defer second.Close()
-	switch {
-	case err1 != nil || err2 != nil || kept.Mode.IsDir() || kept.Mode.Type() != offered.Mode.Type() || kept.Size != offered.Size:
-		return false
-	case kept.ID == offered.ID || kept.Mode.IsSymlink():
-		return kept.Target == offered.Target
-	}
-	// A sparse file can be too large to read.
-	const maxCompared = 1 << 30
-	if kept.Size > maxCompared {
-		return false
-	}
-	same, _ := filetree.SameStream(first, second)
-	return same
 }
