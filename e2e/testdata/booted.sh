@@ -1,7 +1,8 @@
 #!/bin/sh
 # Runs a command as on a machine that has booted the deployment in $BOOTED: that is its root, and
 # /sysroot and /boot are read-only. The host's /usr stands in for the tree's, so that its programs
-# work, and systemctl only notes its arguments in systemctl.log. The working folder stays the same.
+# work, and systemctl calls every unit active and notes its orders in systemctl.log. The working
+# folder stays the same.
 # Commands share one /run, the folder run-DEPLOYMENT, until $BOOTED changes or that folder is removed:
 # either is a new boot.
 set -eu
@@ -14,7 +15,7 @@ if [ ! -e "$run/ostree-booted" ]; then
 		if [ -e "$earlier" ]; then rm -rf "${earlier%/*}"; fi
 	done
 	mkdir -p "$run/bin" "$run/work" "$run/ostree"
-	printf '#!/bin/sh\necho "$*" >>/run/work/systemctl.log\n' >"$run/bin/systemctl"
+	printf '#!/bin/sh\ncase $1 in is-*) test "$1" = is-active; exit ;; esac\necho "$*" >>/run/work/systemctl.log\n' >"$run/bin/systemctl"
 	chmod +x "$run/bin/systemctl"
 	touch "$run/bin/reconcile" "$run/ostree-booted"
 fi
