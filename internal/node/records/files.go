@@ -20,6 +20,12 @@ func (s Store) Declaration(id string) string { return filepath.Join(s.Generation
 // VarLedger is EtcLedger for a stateroot's /var.
 func (s Store) VarLedger(stateroot string) string { return s.path("stateroots", stateroot, "var") }
 
+// RefusedLinks returns the record of the hard links that were found in accounts' folders: by path,
+// the digests of their content. It holds for a stateroot, since /etc is copied between generations.
+func (s Store) RefusedLinks(stateroot string) File[map[string][]string] {
+	return File[map[string][]string]{s.path("stateroots", stateroot, "links.json")}
+}
+
 // PendingUnits returns the record of the units whose files have changed and that have not heard yet.
 func (s Store) PendingUnits() File[[]Unit] { return File[[]Unit]{s.path("units.json")} }
 
@@ -29,6 +35,10 @@ type FailedUnit struct {
 	// Cause is empty while systemctl has not answered.
 	Cause string `json:"cause,omitempty"`
 }
+
+// UnconfirmedUnits returns the record of the units that ran just after they were told, and have not
+// been looked at since. It belongs to the running system, and ends with the boot.
+func UnconfirmedUnits() File[[]string] { return File[[]string]{"/run/reconcile-units.json"} }
 
 // FailedUnits returns the record of those units.
 func (s Store) FailedUnits() File[[]FailedUnit] {

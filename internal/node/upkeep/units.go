@@ -70,10 +70,10 @@ func notifyUnits(ctx context.Context, p *pass.Pass) {
 		if unit.Restart {
 			action.Verb, verb = pass.Restart, "restart"
 		}
-		// A unit that somebody has stopped stays so, but not one that an earlier change has stopped.
-		failure, hasFailed := failureOf(ctx, p, unit.Name)
-		if hasFailed {
-			action.Reason = "its files have changed, and it failed after the last change"
+		// A unit that somebody has stopped stays so, but not one that the files may have stopped.
+		failure := failureOf(p, unit.Name)
+		if failure.Cause != "" || unit != daemonReload && stateOf(ctx, unit.Name) == unitFailed {
+			action.Reason = "its files have changed, and it has failed"
 		} else {
 			verb = "try-" + verb
 		}
@@ -90,22 +90,6 @@ func notifyUnits(ctx context.Context, p *pass.Pass) {
 	}
 }
 
-// failureOf returns the unit's record, and whether it is down through an earlier change.
-func failureOf(ctx context.Context, p *pass.Pass, name string) (records.FailedUnit, bool) {
-	failed, _ := p.Records.FailedUnits().Load() // checkFailedUnits reports a damaged one
-	i := slices.IndexFunc(failed, func(f records.FailedUnit) bool { return f.Name == name })
-	if i < 0 {
-		return records.FailedUnit{Name: name}, false
-	}
-	failure := failed[i]
-	if failure.Cause == "" {
-		if _, err := systemctl(ctx, "is-failed", "--", name); err == nil {
-			failure.Cause = "it failed after a pass that was interrupted had restarted it"
-		}
-	}
-	return failure, failure.Cause != ""
-}
-
 // tell stops counting the unit as pending before it is told: it may be the one that runs this pass,
 // which must not restart for ever. If so, the next pass asks how it has fared.
 func tell(ctx context.Context, p *pass.Pass, verb string, failure records.FailedUnit) error {
@@ -116,10 +100,20 @@ func tell(ctx context.Context, p *pass.Pass, verb string, failure records.Failed
 		return err
 	}
 	_, err := systemctl(ctx, verb, "--", failure.Name)
-	switch {
-	case err == nil:
-		return setFailure(p, failure.Name, nil)
-	case ctx.Err() != nil:
+	if err == nil {
+		// A unit of Type=simple counts as started before its program has read anything.
+		switch stateOf(ctx, failure.Name) {
+		case unitActive:
+			return errors.Join(setUnconfirmed(failure.Name, true), setFailure(p, failure.Name, nil))
+		case unitInactive:
+			return setFailure(p, failure.Name, nil)
+		case unitOnItsWay:
+			return setFailure(p, failure.Name, &records.FailedUnit{Name: failure.Name})
+		case unitFailed:
+			err = errDied
+		}
+	}
+	if ctx.Err() != nil {
 		return err
 	}
 	failure.Cause = err.Error()
@@ -130,48 +124,6 @@ func dropPending(p *pass.Pass, name string) error {
 	return p.Records.PendingUnits().Update(func(left *[]records.Unit) {
 		*left = slices.DeleteFunc(*left, func(other records.Unit) bool { return other.Name == name })
 	})
-}
-
-// setFailure replaces a unit's record. nil forgets it.
-func setFailure(p *pass.Pass, name string, failure *records.FailedUnit) error {
-	all, _ := p.Records.FailedUnits().Load() // a damaged one must not keep units from being told
-	all = slices.DeleteFunc(all, func(other records.FailedUnit) bool { return other.Name == name })
-	if failure != nil {
-		all = append(all, *failure)
-	}
-	return p.Records.FailedUnits().Save(all)
-}
-
-// checkFailedUnits keeps a unit whose restart failed an error until it runs, or is declared no more.
-func checkFailedUnits(ctx context.Context, p *pass.Pass) {
-	if p.Sysroot.Booted == nil {
-		return
-	}
-	failed, err := p.Records.FailedUnits().Load()
-	if err != nil {
-		p.Fail(pass.SysrootID, fmt.Errorf("%w; delete it", err))
-	}
-	for _, unit := range failed {
-		if slices.Contains(p.Upkeep.Told, unit.Name) {
-			continue
-		}
-		id, isDeclared := askedBy(p, unit.Name)
-		if isDeclared {
-			if state, err := systemctl(ctx, "is-active", "--", unit.Name); err != nil {
-				if failure, hasFailed := failureOf(ctx, p, unit.Name); hasFailed {
-					p.Fail(id, fmt.Errorf("%s has not run since its files changed; correct them, or start it with `systemctl restart %[1]s`. The cause: %s", unit.Name, failure.Cause))
-					if failure != unit {
-						p.Do(ctx, pass.Task{Resource: id, Run: func() error { return setFailure(p, unit.Name, &failure) }})
-					}
-					continue
-				}
-				if state != "inactive" {
-					continue // it is still on its way
-				}
-			}
-		}
-		p.Do(ctx, pass.Task{Resource: id, Run: func() error { return setFailure(p, unit.Name, nil) }})
-	}
 }
 
 // askedBy returns the resource that names a unit, and whether anything that is in force does.
