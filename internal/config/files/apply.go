@@ -72,7 +72,7 @@ func (p *Plan) Apply(sync bool) (Outcome, error) {
 	for _, fault := range p.Spoiled {
 		w.skipped[fault.Path] = true
 	}
-	err := w.carryOut(p)
+	err := errors.Join(w.carryOut(p), p.scope.Links.save())
 	for _, copied := range w.unsealed {
 		_ = aside.Seal(copied) // its folder keeps it private anyway
 	}

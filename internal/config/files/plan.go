@@ -30,6 +30,7 @@ type Scope struct {
 	// Rewind says that an original comes back even where new data has taken its place.
 	Rewind   bool
 	Ledger   *Ledger
+	Links    *Links // it may be nil
 	Accounts accounts.DB
 	Policy   *selinux.Policy
 	// Withdraw says that a path that is declared no more is restored, not just reported.
@@ -90,9 +91,9 @@ func (st *step) resource() Resource {
 	return st.entry.Author(false)
 }
 
-// IsEmpty reports whether neither a file nor the ledger has to change.
+// IsEmpty reports whether neither a file nor a record has to change.
 func (p *Plan) IsEmpty() bool {
-	return !slices.ContainsFunc(p.steps, func(s *step) bool { return s.differs || s.abandons || p.recordChanges(s) })
+	return !p.scope.Links.isUnsaved() && !slices.ContainsFunc(p.steps, func(s *step) bool { return s.differs || s.abandons || p.recordChanges(s) })
 }
 
 func (p *Plan) recordChanges(s *step) bool {

@@ -107,9 +107,8 @@ func (s *Scope) checkChown(st *step) error {
 	if s.Fixed || current.Mode.IsDir() || current.SameAccess(st.wanted.Meta) {
 		return nil
 	}
-	// Only a plain root has hard links of its own; a deployment's /etc and /var are copies.
-	if current.IsLinked() && (s.Prefix != "/" || s.isExposed(st.path)) {
-		return spoiled{fmt.Errorf("%s is a hard link, which may be another's file, so its owner is not changed; replace it with a copy", st.path)}
+	if err := s.checkLink(st.path, current); err != nil {
+		return err
 	}
 	s.disarm(st.path, current, &st.wanted)
 	return nil

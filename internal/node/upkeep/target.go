@@ -78,8 +78,9 @@ func newTarget(p *pass.Pass, stateroot, varDir string, from *sysroot.Deployment,
 	t.variable.Ledger, err2 = p.Upkeep.Ledgers.Open(p.Records.VarLedger(stateroot))
 	t.etc.Shipped = t.etc.Defaults
 	shelf := &aside.Shelf{Store: aside.Of(p.Records), Stateroot: stateroot}
+	links := &files.Links{Record: p.Records.RefusedLinks(stateroot)}
 	for _, scope := range t.scopes() {
-		scope.Aside = shelf
+		scope.Aside, scope.Links = shelf, links
 		scope.Unprivileged = os.Geteuid() != 0 && p.Sysroot.IsScratch()
 		scope.Frozen = func(resource files.Resource) bool { return p.Failed(pass.IDOf(resource)) }
 	}
