@@ -26,7 +26,8 @@ func settle(ctx context.Context, p *pass.Pass) {
 		}
 		front := survey.Menu.Front(stateroot.Metadata.Name)
 		for _, d := range survey.Deployments(slices.Compact([]policy.ID{front, survey.Truth(stateroot.Metadata.Name)})) {
-			if d != nil && !slices.ContainsFunc(lines, func(l *pass.Line) bool { return l.IsActive() && l.Target == d }) {
+			followsManifests := slices.ContainsFunc(lines, func(l *pass.Line) bool { return l.IsActive() && l.Target == d })
+			if d != nil && (!followsManifests || upkeep.IsRolledBack(p, stateroot.Metadata.Name)) {
 				upkeep.Keep(ctx, p, d, pass.Name(d) == front)
 			}
 		}

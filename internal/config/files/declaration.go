@@ -28,6 +28,8 @@ type Declaration struct {
 	// Unknown lists the resources that had failed, and whose entries were never seen.
 	Unknown []Resource `json:"unknown,omitempty"`
 	Report  string     `json:"report,omitempty"`
+	// Inputs is the digest that the generation's record had for the same manifests.
+	Inputs object.Checksum `json:"inputs,omitzero"`
 }
 
 // DeclarationDir is the folder that holds one Declaration. Its file "entries" has a line with a
@@ -36,6 +38,7 @@ type DeclarationDir string
 
 const (
 	entriesFile = "entries"
+	pinFile     = "pinned"
 	// maxInlineSize bounds the content that is kept in the entries file itself.
 	maxInlineSize = 64 << 10
 )
@@ -70,7 +73,7 @@ func (d Declaration) digest() string {
 			buffer = append(binary.AppendUvarint(buffer, uint64(len(text))), text...)
 		}
 	}
-	add(d.Report, strconv.Itoa(len(d.Lingering)), strconv.Itoa(len(d.Unknown)))
+	add(d.Report, string(d.Inputs[:]), strconv.Itoa(len(d.Lingering)), strconv.Itoa(len(d.Unknown)))
 	add(d.Lingering...)
 	for _, resource := range d.Unknown {
 		add(string(resource))
@@ -96,6 +99,16 @@ func (d Declaration) digest() string {
 
 func (dir DeclarationDir) path(name string) string { return filepath.Join(string(dir), name) }
 
+// IsPinned reports whether the declaration has been in force for its whole stateroot, so that it is
+// what a rollback must find.
+func (dir DeclarationDir) IsPinned() bool { return filetree.Exists(dir.path(pinFile)) }
+
+// Pin makes IsPinned true.
+func (dir DeclarationDir) Pin() error { return durable.WriteFile(dir.path(pinFile), nil, 0o600) }
+
+// Unpin makes IsPinned false.
+func (dir DeclarationDir) Unpin() error { return durable.Remove(dir.path(pinFile)) }
+
 // Holds reports whether the folder has this declaration already.
 func (dir DeclarationDir) Holds(d Declaration) bool {
 	file, err := filetree.OpenRegular(dir.path(entriesFile))
@@ -116,7 +129,7 @@ func (dir DeclarationDir) Save(d Declaration, others []DeclarationDir) error {
 		return err
 	}
 	stored := storedDeclaration{Declaration: d}
-	needed := map[string]bool{entriesFile: true}
+	needed := map[string]bool{entriesFile: true, pinFile: true}
 	for _, e := range d.Entries {
 		entry := storedEntry{
 			Path: e.Path, Kind: e.Kind, Size: e.Content.size, Sum: e.Content.sum, Target: []byte(e.Target), Perm: e.Perm, Secret: e.Content.Secret,

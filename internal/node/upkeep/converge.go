@@ -50,6 +50,9 @@ func (t *Target) plan(p *pass.Pass, line *pass.Line, scope *files.Scope, switche
 // Configure brings /etc in line, and makes sure that /var can follow after the switch.
 func Configure(ctx context.Context, p *pass.Pass) {
 	for _, line := range p.Active() {
+		if !line.IsNew && IsRolledBack(p, line.Spec.Stateroot) {
+			continue
+		}
 		t, err := targetOf(p, line)
 		if err != nil {
 			p.Stop(line, line.ID(), err)
@@ -69,6 +72,7 @@ func Configure(ctx context.Context, p *pass.Pass) {
 		if line.IsNew && t.plan(p, line, t.variable, false) == nil {
 			continue
 		}
+		t.unpinStale(ctx, p, line)
 		if plan := t.plan(p, line, t.etc, false); plan != nil {
 			converge(ctx, p, line, t.etc, plan)
 		}
@@ -95,7 +99,7 @@ func Settle(ctx context.Context, p *pass.Pass) {
 	for _, stateroot := range v1.OfKind[*v1.Stateroot](p.Desired.Resources) {
 		lines := p.LinesOf(stateroot.Metadata.Name)
 		active := slices.DeleteFunc(slices.Clone(lines), func(l *pass.Line) bool { return !l.IsActive() })
-		if len(active) == 0 {
+		if len(active) == 0 || IsRolledBack(p, stateroot.Metadata.Name) {
 			continue
 		}
 		t, err := targetOf(p, active[0])
@@ -104,8 +108,8 @@ func Settle(ctx context.Context, p *pass.Pass) {
 			continue
 		}
 		// /var is shared, and its files may be meant for the generation that did not come.
-		if len(active) == len(lines) {
-			t.settleVar(ctx, p, stateroot, lines)
+		if !slices.ContainsFunc(lines, func(l *pass.Line) bool { return l.Stopped }) {
+			t.settleVar(ctx, p, stateroot, active)
 		}
 		for _, line := range active {
 			remember(ctx, p, line, t.variable.Ledger.Beyond(line.Entries), false)

@@ -33,8 +33,7 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 		p.Fail(id, err)
 		return
 	}
-	// That version may have applied other manifests, and leaves the record as it is.
-	if t.etc.Ledger.IsFromEarlierVersion() {
+	if t.isStale(p, d, declared) {
 		p.Note(id, unknown)
 		return
 	}

@@ -20,17 +20,22 @@ func declarationOf(p *pass.Pass, d *sysroot.Deployment) files.DeclarationDir {
 func positionOf(d *sysroot.Deployment) string { return "as declared for generation " + d.String() }
 
 // remember stores what is declared for the Line's newest generation, unless that is stored already.
+// One that has handed over to another Deployment keeps what it had, for a rollback to come back to.
 func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []string, beforeSwitch bool) {
 	if !p.Apply {
 		return
 	}
 	dir := declarationOf(p, line.Target)
-	declared := files.Declaration{Entries: line.Entries, Lingering: lingering, Report: line.Declared.Spec.ReportPath()}
+	isPinned, isInForce := dir.IsPinned(), leads(p, line)
+	if isPinned && !isInForce {
+		return
+	}
+	declared := files.Declaration{Entries: line.Entries, Lingering: lingering, Report: line.Declared.Spec.ReportPath(), Inputs: line.Content.Inputs}
 	if failed := failedResources(p, line); len(failed) > 0 {
 		before, _ := dir.Load(positionOf(line.Target)) // a damaged one is replaced
 		declared = keepFailed(declared, before, failed)
 	}
-	if dir.Holds(declared) {
+	if dir.Holds(declared) && isPinned == isInForce {
 		return
 	}
 	task := pass.Task{Resource: line.ID(), Run: func() error {
@@ -38,7 +43,11 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []st
 		for _, d := range p.Sysroot.Deployments {
 			others = append(others, declarationOf(p, d))
 		}
-		if err := dir.Save(declared, others); err != nil {
+		err := dir.Save(declared, others)
+		if err == nil && isInForce && !isPinned {
+			err = dir.Pin()
+		}
+		if err != nil {
 			return fmt.Errorf("record what is declared: %w", err)
 		}
 		return nil
@@ -47,6 +56,25 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []st
 		task.Line = line
 	}
 	p.Do(ctx, task)
+}
+
+// unpinStale lets go of what an outgoing generation had, if an earlier version has since changed its
+// files. It must come before this pass writes to the ledgers, which tell of that.
+func (t *Target) unpinStale(ctx context.Context, p *pass.Pass, line *pass.Line) {
+	if line.IsNew || leads(p, line) || !t.etc.Ledger.IsFromEarlierVersion() && !t.variable.Ledger.IsFromEarlierVersion() {
+		return
+	}
+	if dir := declarationOf(p, line.Target); dir.IsPinned() {
+		p.Do(ctx, pass.Task{Resource: line.ID(), Run: dir.Unpin})
+	}
+}
+
+// isStale reports whether an earlier version, which leaves a declaration as it is, may have applied
+// other manifests to the generation since. It drops what it does not know from the other records.
+func (t *Target) isStale(p *pass.Pass, d *sysroot.Deployment, declared *files.Declaration) bool {
+	record, _ := p.Records.Generation(d.ID()).Load() // whatever changes a damaged one reports it
+	hasOtherInputs := !record.Inputs.IsZero() && record.Inputs != declared.Inputs
+	return record.Result.IsZero() && hasOtherInputs || t.etc.Ledger.IsFromEarlierVersion()
 }
 
 // failedResources lists the resources whose files this pass leaves as they are.
