@@ -55,7 +55,7 @@ func (m Machine) Reboot(next ID, inStep bool) Reboot {
 	case m.Booted == "" || next == m.Booted:
 		return Reboot{}
 	case m.Chosen:
-		return Reboot{true, "the running generation was chosen at the boot menu; reboot by hand to leave it, or run `reconcile rollback` to make it the default"}
+		return Reboot{true, "the running generation was chosen at the boot menu; reboot by hand to leave it; unless it was rejected, `reconcile rollback` makes it the default"}
 	case !inStep:
 		return Reboot{true, "the edits of the running /etc could not be carried to the default generation"}
 	}

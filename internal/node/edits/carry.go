@@ -19,7 +19,6 @@ import (
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
 	"reconcile/internal/sys/durable"
-	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
 )
 
@@ -30,6 +29,7 @@ type carry struct {
 	truth, into *etc
 	offered     policy.Edits // those of the truth over which no declared file wins
 	before      policy.Edits // those that into had got before
+	stale       []string     // see staleOriginals
 }
 
 // planCarry returns nil if d is to keep its /etc as it is.
@@ -69,7 +69,8 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		return record.Replaced && c.offered[name].IsZero()
 	})
 	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(own), c.before)
-	if c.how == policy.SinceCarried && maps.Equal(c.offered, c.before) {
+	c.stale = c.staleOriginals()
+	if c.how == policy.SinceCarried && maps.Equal(c.offered, c.before) && len(c.stale) == 0 {
 		return nil, nil
 	}
 	return c, nil
@@ -78,10 +79,8 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 // declaresOver reports whether a declared path stands in the place of a change, or of its folder.
 func (e *etc) declaresOver(c etcmerge.Change) bool {
 	for name := c.Path; name != "/etc"; name = path.Dir(name) {
-		if record, _ := e.ledger.Lookup(name); record.Replaced {
-			if info, _ := inode.Read(filepath.Join(e.Root, name)); !info.Mode.IsDir() {
-				return true
-			}
+		if record, _ := e.ledger.Lookup(name); record.Replaced && !isFolder(filepath.Join(e.Root, name)) {
+			return true
 		}
 	}
 	return c.Local.Exists() && !c.Local.Mode.IsDir() && e.ledger.Replaces(c.Path)
@@ -148,7 +147,7 @@ func (c *carry) run(p *pass.Pass) error {
 	// A joined file is written in one step, so that no crash can leave it without the generation's own accounts.
 	m.Changes = slices.DeleteFunc(m.Changes, func(change etcmerge.Change) bool { return slices.Contains(joined, change.Path) })
 	merged, missed, err := merge(p, m, c.truth, into, c.into.ledger)
-	if err := errors.Join(err, durable.SyncFilesystem(into.Root)); err != nil {
+	if err := errors.Join(err, c.refreshOriginals(), durable.SyncFilesystem(into.Root)); err != nil {
 		return err
 	}
 	// What was missed by root's own doing is tried again, and keeps failing until it is put right.

@@ -14,6 +14,7 @@ import (
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/ostree/tree"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
 	"reconcile/internal/sys/inode"
@@ -50,6 +51,8 @@ func (e *etc) undeclared() (changes []etcmerge.Change) {
 		record, known := e.ledger.Lookup(c.Path)
 		switch {
 		case !known || !c.Local.Exists() && !record.Replaced:
+		case record.Replaced && c.Local.Mode.IsDir() && !record.SetMode && !record.SetOwner && !c.Local.SameAccess(tree.PlainDir):
+			// It was made as a mere parent, and has been changed since.
 		case record.Replaced || e.isOnlyOwned(c) || c.Local.Mode.IsDir() && record.Was == files.WasDefault:
 			continue
 		case c.Local.Mode.IsDir():

@@ -114,7 +114,7 @@ func (m merger) apply(c Change) error {
 	case err != nil:
 		return err
 	case present.Mode.IsDir() && c.Local.Mode.IsDir():
-		return m.setMeta(name, c.Local.Meta)
+		return m.prepare(c.Path, name, present)
 	case present.Mode.IsDir() && c.Local.Mode.IsSpecial():
 		return nil
 	case !carried:
@@ -219,7 +219,7 @@ func (m merger) parent(name string, create bool) (string, error) {
 	if !create {
 		return resolved, nil
 	}
-	if err := m.prepare(dir, resolved, present.Exists()); err != nil {
+	if err := m.prepare(dir, resolved, present); err != nil {
 		return "", err
 	}
 	m.parents[dir] = resolved
@@ -227,7 +227,7 @@ func (m merger) parent(name string, create bool) (string, error) {
 }
 
 // prepare gives a folder the local one's owner and mode, which may be what keeps a file in it private.
-func (m merger) prepare(dir, resolved string, exists bool) error {
+func (m merger) prepare(dir, resolved string, present inode.Info) error {
 	source, err := placeIn(m.From, dir)
 	if err != nil {
 		return err
@@ -235,12 +235,16 @@ func (m merger) prepare(dir, resolved string, exists bool) error {
 	defer source.Close()
 	local, fd, err := inode.Inspect(source.Dir, source.Name)
 	fd.Close()
+	above, _ := source.Dir.Stat() // it has just been opened
 	switch _, isNew := m.made[resolved]; {
 	case err != nil || isNew:
 		return err
 	case !local.Mode.IsDir():
 		return inode.ErrChanged
-	case exists:
+	// The new tree may have more in a private folder, for which an account has put one of its own.
+	case above.IsExposed() && present.Exists() && present.Mode&0o005 == 0 && local.IsAccounts() && local.UID != present.UID:
+		return &Conflict{Why: "is, or lies in, an account's folder on this machine, where the new tree has a private one of another owner"}
+	case present.Exists():
 		return m.setMeta(resolved, local.Meta)
 	}
 	dest, err := placeIn(m.To, resolved)

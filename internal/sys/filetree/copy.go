@@ -115,7 +115,7 @@ func copyFile(fd inode.FD, to Place, info inode.Info) error {
 	}
 	dest := created.File(to.Name)
 	if _, err = io.Copy(dest, source); err == nil {
-		err = errors.Join(info.Apply(int(created)), created.SetModTime(info.ModTime))
+		err = errors.Join(setMeta(created, info.Meta), created.SetModTime(info.ModTime))
 	}
 	return errors.Join(err, dest.Close())
 }
@@ -143,6 +143,7 @@ func SetMeta(path string, meta inode.Meta) error {
 	return nil
 }
 
+// setMeta also takes away the ACLs that a new file has inherited from a folder, whose owner chose them.
 func setMeta(fd inode.FD, meta inode.Meta) error {
 	if unprivileged {
 		meta = meta.Unprivileged()
@@ -287,7 +288,7 @@ func prepare(from, to Place, sync bool, rename func(temp Place) error) error {
 		err = rename(temp)
 	}
 	if err != nil {
-		return errors.Join(err, temp.Remove())
+		return errors.Join(err, removeAt(temp.Dir, temp.Name))
 	}
 	return nil
 }

@@ -5,12 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"os"
 	"path/filepath"
 	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
+	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/parallel"
 )
@@ -35,6 +37,24 @@ func Remove(path string) error {
 
 // RemoveAt is Remove for an entry of an open folder.
 func RemoveAt(parent inode.FD, name string) error {
+	if name != durable.TempName {
+		return removeAt(parent, name)
+	}
+	// An account cannot empty another's folder, but can give it this name for root to do that.
+	above, _ := parent.Stat() // the working folder has no descriptor, and is the caller's own
+	if !above.IsExposed() || !errors.Is(unix.Unlinkat(int(parent), name, unix.AT_REMOVEDIR), unix.ENOTEMPTY) {
+		return removeAt(parent, name)
+	}
+	info, err := inode.StatAt(parent, name)
+	if err != nil {
+		return err
+	}
+	kept := fmt.Sprintf("%s.%d", name, info.ID.Number)
+	slog.Warn("a folder has the name of a temporary file, and is renamed", "to", kept)
+	return Place{parent, name}.MoveTo(Place{parent, kept})
+}
+
+func removeAt(parent inode.FD, name string) error {
 	switch err := unix.Unlinkat(int(parent), name, 0); {
 	case err == nil || errors.Is(err, unix.ENOENT):
 		return nil

@@ -1,0 +1,61 @@
+package edits
+
+import (
+	"fmt"
+	"path/filepath"
+	"slices"
+
+	"reconcile/internal/config/files"
+	"reconcile/internal/ostree/etcmerge"
+	"reconcile/internal/pass"
+	"reconcile/internal/sys/inode"
+)
+
+// staleOriginals lists the paths at which a declared file has replaced an edit that has changed since.
+// The declared file wins, but once it is declared no more, the latest edit must come back.
+func (c *carry) staleOriginals() (paths []string) {
+	if c.into.history.From != pass.Name(c.truth.Deployment) {
+		return nil
+	}
+	for name, record := range c.into.ledger.All() {
+		_, declaredHere := c.truth.ledger.Lookup(name)
+		received := c.into.history.Received[name]
+		if declaredHere || !record.Replaced || c.truth.edits[name] == received {
+			continue
+		}
+		// A folder is kept whole, and an original that was not received is the generation's own.
+		isOwn := false
+		if saved := c.into.ledger.Saved(name); saved != "" {
+			sum, _ := etcmerge.Fingerprint(saved) // one that cannot be read is left alone
+			isOwn = sum != received || isFolder(saved)
+		}
+		if !isOwn && !isFolder(filepath.Join(c.into.Root, name)) && !isFolder(filepath.Join(c.truth.Root, name)) {
+			paths = append(paths, name)
+		}
+	}
+	slices.Sort(paths)
+	return paths
+}
+
+func isFolder(path string) bool {
+	info, _ := inode.StatAt(inode.WorkingDir, path)
+	return info.Mode.IsDir()
+}
+
+func (c *carry) refreshOriginals() error {
+	for _, name := range c.stale {
+		was, change := files.WasDefault, etcmerge.Change{}
+		delete(c.History.Received, name)
+		if changes := c.truth.changesAt([]string{name}); len(changes) > 0 {
+			was, change, c.History.Received[name] = files.WasRemoved, changes[0], c.truth.edits[name]
+		}
+		if change.Local.Mode.IsRegular() || change.Local.Mode.IsSymlink() {
+			was = files.WasLocal
+		}
+		copyTo := func(dest string) error { return etcmerge.CopyOut(c.truth.Root, change, dest) }
+		if err := c.into.ledger.ReplaceOriginal(name, was, change.Local.Meta, copyTo); err != nil {
+			return fmt.Errorf("keep the local %s: %w", name, err)
+		}
+	}
+	return nil
+}
