@@ -35,7 +35,7 @@ type Desired struct {
 
 	others      []v1.Resource // those that are only for other nodes
 	ids         map[v1.ID]bool
-	folders     []string // the real paths of the manifests' folders
+	folders     manifestFolders
 	variables   Variables
 	packageKeys map[string][]byte // by PersistedPackages
 }
