@@ -136,6 +136,10 @@ func (r *reader) readDir(dir place) {
 		r.desired.FailAt(r.Overlay, "spec.directory", err)
 	}
 	for _, entry := range entries {
+		// It belongs to the checkout, and no revision has it.
+		if entry.Name() == ".git" && (dir.depth == 0 || standin.IsSubmodule(dir.source)) {
+			continue
+		}
 		at := place{filepath.Join(dir.source, entry.Name()), path.Join(dir.target, entry.Name()), dir.depth + 1, dir.isPrivate}
 		if err := r.readEntry(at); err != nil {
 			r.desired.FailAt(r.Overlay, "spec.directory", err)

@@ -19,18 +19,23 @@ type Submodules struct {
 
 // Check fails if a path lies in an empty submodule, or is a folder that holds one.
 func (s *Submodules) Check(path string) error {
-	if abs, err := filepath.Abs(path); err == nil {
-		path = abs
-	}
-	if resolved, err := filepath.EvalSymlinks(path); err == nil {
-		path = resolved
-	}
+	path = realPath(path)
 	for _, dir := range s.emptyAround(path) {
 		if rootpath.Under(dir, path) || rootpath.Under(path, dir) {
 			return fmt.Errorf("%s is a git submodule that is not checked out; run `git submodule update --init --recursive --checkout`, and for --git take away its `update = none`", dir)
 		}
 	}
 	return nil
+}
+
+func realPath(path string) string {
+	if abs, err := filepath.Abs(path); err == nil {
+		path = abs
+	}
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		path = resolved
+	}
+	return path
 }
 
 func (s *Submodules) emptyAround(path string) []string {
@@ -50,11 +55,30 @@ func (s *Submodules) emptyAround(path string) []string {
 
 var pathSetting = regexp.MustCompile(`(?mi)^\s*path\s*=\s*(?:"(.*)"|([^#;\n]*[^#;\s]))`)
 
-// emptyIn returns the empty submodules of a checkout, nested ones included.
-func emptyIn(checkout string) (empty []string) {
+// IsSubmodule reports whether a checkout above a folder lists it as a submodule.
+func IsSubmodule(dir string) bool {
+	dir = realPath(dir)
+	for checkout := dir; checkout != filepath.Dir(checkout); {
+		checkout = filepath.Dir(checkout)
+		if slices.Contains(listedIn(checkout), dir) {
+			return true
+		}
+	}
+	return false
+}
+
+// listedIn returns the folders that a checkout's .gitmodules names.
+func listedIn(checkout string) (dirs []string) {
 	text, _ := textfile.Read(filepath.Join(checkout, ".gitmodules")) // most folders have none
 	for _, match := range pathSetting.FindAllStringSubmatch(text, -1) {
-		dir := filepath.Join(checkout, match[1]+match[2])
+		dirs = append(dirs, filepath.Join(checkout, match[1]+match[2]))
+	}
+	return dirs
+}
+
+// emptyIn returns the empty submodules of a checkout, nested ones included.
+func emptyIn(checkout string) (empty []string) {
+	for _, dir := range listedIn(checkout) {
 		if info, err := os.Lstat(dir); err != nil || !info.IsDir() || len(dir) <= len(checkout) {
 			continue
 		}
