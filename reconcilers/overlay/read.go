@@ -141,10 +141,29 @@ func (r *reader) readDir(dir place) {
 			continue
 		}
 		at := place{filepath.Join(dir.source, entry.Name()), path.Join(dir.target, entry.Name()), dir.depth + 1, dir.isPrivate}
+		if isGitLink(at.source) {
+			continue
+		}
 		if err := r.readEntry(at); err != nil {
 			r.desired.FailAt(r.Overlay, "spec.directory", err)
 		}
 	}
+}
+
+// isGitLink reports whether a file only ties a submodule or a worktree to its repository. No revision
+// holds it, so it is not content in a checkout either.
+func isGitLink(source string) bool {
+	if filepath.Base(source) != ".git" {
+		return false
+	}
+	file, err := filetree.OpenRegular(source)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	const prefix = "gitdir: "
+	start, _ := io.ReadAll(io.LimitReader(file, int64(len(prefix)))) // a folder gives nothing
+	return string(start) == prefix
 }
 
 func (r *reader) readEntry(at place) error {
