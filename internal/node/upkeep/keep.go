@@ -15,6 +15,9 @@ import (
 func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool) {
 	id := pass.ResourceOf(d)
 	declared, err := declarationOf(p, d).Load(positionOf(d))
+	if declared == nil && err == nil {
+		declared, err = inherit(ctx, p, d)
+	}
 	if err != nil {
 		p.Fail(id, err)
 		return
@@ -33,7 +36,7 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 		p.Fail(id, err)
 		return
 	}
-	if t.isStale(p, d, declared) {
+	if isStale(p, d, declared) || t.etc.Ledger.IsFromEarlierVersion() {
 		p.Note(id, unknown)
 		return
 	}

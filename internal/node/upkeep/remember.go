@@ -8,8 +8,10 @@ import (
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/files"
+	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
+	"reconcile/internal/policy"
 )
 
 func declarationOf(p *pass.Pass, d *sysroot.Deployment) files.DeclarationDir {
@@ -71,10 +73,40 @@ func (t *Target) unpinStale(ctx context.Context, p *pass.Pass, line *pass.Line) 
 
 // isStale reports whether an earlier version, which leaves a declaration as it is, may have applied
 // other manifests to the generation since. It drops what it does not know from the other records.
-func (t *Target) isStale(p *pass.Pass, d *sysroot.Deployment, declared *files.Declaration) bool {
+func isStale(p *pass.Pass, d *sysroot.Deployment, declared *files.Declaration) bool {
 	record, _ := p.Records.Generation(d.ID()).Load() // whatever changes a damaged one reports it
 	hasOtherInputs := !record.Inputs.IsZero() && record.Inputs != declared.Inputs
-	return record.Result.IsZero() && hasOtherInputs || t.etc.Ledger.IsFromEarlierVersion()
+	return record.Result.IsZero() && hasOtherInputs
+}
+
+// inherit gives a generation that another tool made the declaration of the one that it came from: the
+// nearest that was not rolled back. It returns nil if there is none.
+func inherit(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) (*files.Declaration, error) {
+	if pass.OriginOf(d).Deployment != "" {
+		return nil, nil
+	}
+	survey := pass.SurveyOf(p)
+	for _, g := range survey.Menu {
+		from := survey.Deployment(g.ID)
+		if g.Stateroot != d.Stateroot || g.Health == policy.Unhealthy || !declarationOf(p, from).IsPinned() {
+			continue
+		}
+		declared, err := declarationOf(p, from).Load(positionOf(d))
+		if declared == nil || isStale(p, from, declared) {
+			return nil, err
+		}
+		return declared, p.Try(ctx, pass.Task{Resource: pass.ResourceOf(d), Run: func() error {
+			// With its first record it gets a ledger of its own.
+			if err := pass.UpdateRecord(p, d, func(*records.Generation) {}); err != nil {
+				return err
+			}
+			if err := declarationOf(p, d).Save(*declared, []files.DeclarationDir{declarationOf(p, from)}); err != nil {
+				return err
+			}
+			return declarationOf(p, d).Pin()
+		}})
+	}
+	return nil, nil
 }
 
 // failedResources lists the resources whose files this pass leaves as they are.
