@@ -142,7 +142,9 @@ func (w *writer) each(steps iter.Seq2[int, *step], do func(*step) error) {
 func (w *writer) withdraw(steps []*step) error {
 	w.each(slices.Backward(steps), func(st *step) error {
 		if st.abandons {
-			return w.abandon(st, reasonSuperseded)
+			if err := w.abandon(st, st.whyAbandoned()); err != nil || !st.known {
+				return err
+			}
 		}
 		// A folder that others have filled stays: see checkEmptied.
 		if st.entry == nil && !st.differs {

@@ -172,6 +172,8 @@ func (s *Scope) yields(st *step) (bool, error) {
 	// A record without marks is older than they are.
 	madeFolder := old.Wrote.has(markFolder) || old.Wrote == "" && isFolder && !st.original.Exists()
 	switch {
+	case s.wouldDisclose(st):
+		return true, nil
 	case !old.Replaced || !st.current.Exists():
 		return false, nil
 	case old.Wrote == "" && madeFolder && e != nil && e.isMereParent():
@@ -211,11 +213,21 @@ const (
 	reasonHomeless   = "it is what was there before the path was declared, and its folder is gone"
 )
 
+// isTooLargeToSave reports whether an original in /etc is set aside for good. The ledger's copy goes
+// to every new generation, and an account can give a file any size at no cost.
+func (s *Scope) isTooLargeToSave(name string, original State) bool {
+	if s.HoldsData || s.Aside == nil || !original.Mode.IsRegular() || original.Size <= aside.MaxCompared {
+		return false
+	}
+	return original.IsAccounts() || original.Mode&0o022 != 0 || s.isExposed(name)
+}
+
 // planAside decides whether what is at a path is set aside before the path changes.
 func (s *Scope) planAside(st *step) error {
 	onlyIfEmpty := st.entry == nil && !st.wanted.Exists() && st.current.Mode.IsDir()
 	// In /etc the ledger's copy is enough for an original.
-	if s.Aside == nil || !st.differs || !st.current.Exists() || onlyIfEmpty || !st.wasReplaced() && !s.HoldsData {
+	isCopied := !st.wasReplaced() && !s.HoldsData && !s.isTooLargeToSave(st.path, st.current)
+	if s.Aside == nil || !st.differs || !st.current.Exists() || onlyIfEmpty || isCopied {
 		return nil
 	}
 	if equal, err := sameContent(st.current, st.wanted); err != nil || equal && !st.swapsFolder() {

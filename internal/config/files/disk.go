@@ -166,7 +166,8 @@ func (d *Disk) shelter(name string) string {
 
 // Names lists a folder.
 func (d *Disk) Names(name string) (names []string, err error) {
-	if f, err := d.folder(name); err != nil || !f.exists {
+	f, err := d.folder(name)
+	if err != nil || !f.exists {
 		return nil, err
 	}
 	dir, err := d.openFolder(name)
@@ -176,7 +177,8 @@ func (d *Disk) Names(name string) (names []string, err error) {
 	defer dir.Close()
 	entries, err := dir.List()
 	for _, entry := range entries {
-		if entry.Name != durable.TempName {
+		// An account can give anything the temporary name.
+		if entry.Name != durable.TempName || f.exposed {
 			names = append(names, entry.Name)
 		}
 	}

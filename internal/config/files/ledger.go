@@ -41,6 +41,8 @@ type Record struct {
 	SetOwner bool `json:"setOwner,omitempty"`
 	// WasExposed says that an account could once put things into the folder, which may still be there.
 	WasExposed bool `json:"wasExposed,omitempty"`
+	// WasHidden says that a private folder of root's kept the original from accounts.
+	WasHidden bool `json:"wasHidden,omitempty"`
 	// Aside names the item that holds the original.
 	Aside string `json:"aside,omitempty"`
 }
@@ -58,7 +60,7 @@ const (
 func (r Record) equal(other Record) bool {
 	return r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
-		r.WasExposed == other.WasExposed && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
+		r.WasExposed == other.WasExposed && r.WasHidden == other.WasHidden && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }
 
 func (r Record) isSaved() bool { return r.Replaced && r.Was == WasLocal }
@@ -192,6 +194,9 @@ func (l *Ledger) Sweep(disk *Disk) {
 			continue
 		}
 		swept[dir] = true
+		if f, err := disk.folder(dir); err != nil || f.exposed {
+			continue // it need not be ours, so the next write there sets it aside
+		}
 		// Where there is no folder there is no such file, and one that stays fails the next write there.
 		if temp, err := disk.place(path.Join(dir, durable.TempName)); err == nil {
 			_ = temp.Remove()

@@ -106,7 +106,7 @@ func (s *Scope) remember(name string, original State, replaced bool) (Record, er
 		}
 	}
 	switch {
-	case isDefault && replaced:
+	case replaced && (isDefault || s.isTooLargeToSave(name, original)):
 		return Record{Replaced: true, Was: WasDefault}, err
 	case !original.Exists():
 		return Record{Replaced: true, Was: WasRemoved}, err
@@ -115,5 +115,6 @@ func (s *Scope) remember(name string, original State, replaced bool) (Record, er
 	if isDefault {
 		record.Was = WasDefault
 	}
+	record.WasHidden = replaced && s.isHidden(name)
 	return record, err
 }

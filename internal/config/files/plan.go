@@ -72,7 +72,7 @@ type step struct {
 	differs           bool       // current and wanted differ
 	old               Record     // what the ledger says
 	known             bool       // old still tells the truth
-	abandons          bool       // the saved original is set aside, and what is there stays
+	abandons          bool       // the saved original is set aside; unless old is known, what is there stays
 	aside             string     // why current is set aside, if it is
 	slot              aside.Slot // where, if it is the original
 }
@@ -82,6 +82,13 @@ func (st *step) wasReplaced() bool { return st.known && st.old.Replaced }
 // swapsFolder reports whether a saved folder takes the place of another. The two are never mixed.
 func (st *step) swapsFolder() bool {
 	return st.restores && st.known && st.old.isSaved() && st.original.Mode.IsDir() && st.current.Mode.IsDir()
+}
+
+func (st *step) whyAbandoned() string {
+	if st.known {
+		return reasonHomeless
+	}
+	return reasonSuperseded
 }
 
 func (st *step) resource() Resource {
@@ -161,7 +168,7 @@ func (p *Plan) take(st *step, planned map[string]*step) (bool, error) {
 		return false, nil
 	}
 	if st.abandons {
-		p.Displaced = append(p.Displaced, Displaced{Resource: st.resource(), Path: st.path, Reason: reasonSuperseded})
+		p.Displaced = append(p.Displaced, Displaced{Resource: st.resource(), Path: st.path, Reason: st.whyAbandoned()})
 	}
 	if !st.differs {
 		return true, nil

@@ -64,6 +64,30 @@ func (w *writer) setAside(st *step) error {
 	})
 }
 
+// vacate frees the temporary name beside a path. In an account's folder, what has that name need not
+// be a leftover of ours: the account may have renamed another's data to it.
+func (w *writer) vacate(st *step, temp filetree.Place) error {
+	found, err := inode.StatAt(temp.Dir, temp.Name)
+	if err != nil || !found.Exists() {
+		return err
+	}
+	parent, err := w.disk.folder(path.Dir(st.path))
+	if err != nil {
+		return err
+	}
+	if !parent.exposed || w.scope.Aside == nil {
+		return temp.Remove()
+	}
+	if !found.Mode.IsRegular() && unlink(temp) == nil {
+		return nil
+	}
+	squatter := &step{path: path.Join(path.Dir(st.path), temp.Name), entry: st.entry, old: st.old, current: State{Info: found}, aside: reasonInTheWay}
+	if err := w.setAside(squatter); err != nil {
+		return err
+	}
+	return unlink(temp)
+}
+
 // savesOriginal reports whether the step replaces something local for the first time.
 func (st *step) savesOriginal() bool {
 	return st.record != nil && st.record.isSaved() && !st.wasReplaced()
@@ -90,13 +114,7 @@ func (w *writer) prepareOriginal(st *step) (err error) {
 		return err
 	}
 	defer to.Close()
-	return w.inParent(st, func(at filetree.Place) error {
-		// A large file is about to lose its name, so a second one keeps it as well as a copy.
-		if st.current.Mode.IsRegular() && !aside.IsSmall(at) && filetree.LinkAt(at, to) == nil {
-			return unix.Syncfs(int(to.Dir))
-		}
-		return filetree.ReplaceAt(at, to, true)
-	})
+	return w.inParent(st, func(at filetree.Place) error { return filetree.ReplaceAt(at, to, true) })
 }
 
 // shelveOriginal moves data into the item that the ledger names. The ledger gets its own names for
@@ -188,6 +206,9 @@ func (w *writer) restore(st *step) error {
 func (w *writer) bringBack(st *step, isShelved bool) error {
 	from := filetree.Place{Dir: inode.WorkingDir, Name: st.original.source}
 	return w.inParent(st, func(at filetree.Place) error {
+		if err := w.vacate(st, at.Beside(durable.TempName)); err != nil {
+			return err
+		}
 		if !isShelved {
 			return filetree.ReplaceAt(from, at, w.sync)
 		}

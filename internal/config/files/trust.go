@@ -38,6 +38,24 @@ func (s *Scope) isExposed(name string) bool {
 	return false
 }
 
+// isHidden reports whether a folder above a path is root's, and closed to others.
+func (s *Scope) isHidden(name string) bool {
+	for name != s.Prefix {
+		name = path.Dir(name)
+		if above, err := s.Current.Stat(name); err == nil && above.Mode.IsDir() && !above.IsAccounts() && above.Mode&0o001 == 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// wouldDisclose reports whether an original would come back into a folder that an account may have
+// put in the place of the private one that it was taken from.
+func (s *Scope) wouldDisclose(st *step) bool {
+	comesBack := st.entry == nil || st.entry.Kind == Existing || st.entry.Kind == Folder
+	return comesBack && st.old.WasHidden && st.original.Exists() && !s.isHidden(st.path) && s.isExposed(st.path)
+}
+
 // shipped returns what the tree itself has at a path.
 func (s *Scope) shipped(name string) State {
 	if s.Shipped == nil {

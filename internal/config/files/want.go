@@ -53,6 +53,10 @@ func (s *Scope) observe(st *step) (err error) {
 	if st.original, err = s.original(st.path, st.old, st.current); err != nil {
 		return err
 	}
+	if st.entry == nil && s.wouldDisclose(st) {
+		st.abandons, st.original = true, State{}
+		return nil
+	}
 	yields, err := s.yields(st)
 	if yields {
 		st.abandons = st.old.isSaved() && st.original.Exists()

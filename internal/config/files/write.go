@@ -78,10 +78,10 @@ func (w *writer) put(st *step) error {
 			return changeInPlace(at, st.current, meta)
 		}
 		temp := at.Beside(durable.TempName)
-		err := temp.Remove()
-		if err == nil {
-			err = w.create(temp, meta, st.wanted)
+		if err := w.vacate(st, temp); err != nil {
+			return err
 		}
+		err := w.create(temp, meta, st.wanted)
 		switch {
 		case err != nil:
 		case st.current.Exists():
@@ -90,10 +90,22 @@ func (w *writer) put(st *step) error {
 			err = temp.MoveTo(at)
 		}
 		if err != nil {
-			return errors.Join(err, temp.Remove())
+			return errors.Join(err, unlink(temp))
 		}
 		return nil
 	})
+}
+
+// unlink removes a file or an empty folder, if there is one.
+func unlink(at filetree.Place) error {
+	err := unix.Unlinkat(int(at.Dir), at.Name, 0)
+	if errors.Is(err, unix.EISDIR) {
+		err = unix.Unlinkat(int(at.Dir), at.Name, unix.AT_REMOVEDIR)
+	}
+	if errors.Is(err, unix.ENOENT) {
+		return nil
+	}
+	return err
 }
 
 // changeInPlace changes the very file that the plan has seen, whatever its name leads to by now.

@@ -29,7 +29,16 @@ type Store struct{ dir string }
 func Of(r records.Store) Store { return Store{r.AsideDir()} }
 
 func (s Store) copyOf(name string, item Item) string {
-	return filepath.Join(s.dir, name, "copy", filepath.Base(item.Path))
+	return filepath.Join(s.dir, name, "copy", copyName(item.Path))
+}
+
+// copyName is the item's own name, unless that is the one of temporary files, which are swept away.
+func copyName(path string) string {
+	name := filepath.Base(path)
+	if name == durable.TempName {
+		return name + ".kept"
+	}
+	return name
 }
 
 // Keep has fill create the item's copy at dest, and returns once that is on disk.

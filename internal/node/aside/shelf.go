@@ -165,7 +165,7 @@ func (s *Slot) shelter(from Source, info inode.Info) error {
 	if err != nil {
 		return err
 	}
-	s.about.Elsewhere = filepath.Join(own, filepath.Base(s.about.Path))
+	s.about.Elsewhere = filepath.Join(own, copyName(s.about.Path))
 	if err := s.describe(); err != nil {
 		return err
 	}
