@@ -8,6 +8,7 @@ import (
 
 	"reconcile/internal/node/edits"
 	"reconcile/internal/ostree/keyfile"
+	"reconcile/internal/ostree/repo"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
 )
@@ -35,7 +36,12 @@ func (w work) refresh(ctx context.Context) error {
 	if origin := d.Origin.Clone(); isOurs && !w.IsHeld() {
 		if w.setOrigin(origin); !bytes.Equal(origin.Bytes(), d.Origin.Bytes()) {
 			var actions []pass.Action
-			if before, after := followed(d.Origin), followed(origin); before != after {
+			switch before, after := followed(d.Origin), followed(origin); {
+			case before == after:
+			case after == before+" held at "+w.Base.Sum.String() && w.isBehindRef():
+				// As after a rollback, the node stands there already, and the manifests only say so.
+				w.pass.Note(w.ID(), "its ref has moved on, so the origin of "+d.String()+" names the commit at which it stays")
+			default:
 				actions = []pass.Action{{Verb: pass.Update, Target: "the origin of " + d.String(), Details: []string{fmt.Sprintf("%s -> %s", before, after)}}}
 			}
 			w.do(ctx, func() error {
@@ -73,6 +79,13 @@ func (w work) refresh(ctx context.Context) error {
 		})
 	}
 	return nil
+}
+
+// isBehindRef reports whether the Line's ref leads to another commit than its base.
+func (w work) isBehindRef() bool {
+	spec, _ := repo.ParseRefspec(pass.RefspecOf(w.Line)) // validation has checked it
+	tip, err := w.pass.Sysroot.Repo.ResolveRef(spec)
+	return err == nil && !tip.IsZero() && tip != w.Base.Sum
 }
 
 // followed says what an origin has `ostree` follow.
