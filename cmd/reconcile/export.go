@@ -21,7 +21,9 @@ func exportCommand() *cobra.Command {
 		Short: "Write manifests that describe a machine as it is",
 		Long: `Write manifests that describe a machine as it is: stateroots, remotes, deployments,
 kernel arguments, and all that reconcile has layered or declared. Planning them
-shows no change. A remote is described with all of its checks, or refused.
+shows no change, unless a declared file has drifted: it is described as declared.
+A remote is described with all of its checks, or refused. A symlink that an account
+could have made is left out, with a warning.
 
 Keys, and files that are private or binary, are named where they are on the machine;
 with --dir they are copied beside the manifests.`,

@@ -203,7 +203,7 @@ func (r *reader) readEntry(at place) error {
 
 // readSource is readFile for a path that may be a symlink, or private itself.
 func (r *reader) readSource(source string) (content files.Content, isPrivate bool, err error) {
-	if source, err = filepath.EvalSymlinks(source); err != nil {
+	if source, err = r.resolveSource(source); err != nil {
 		return content, false, err
 	}
 	info, err := inode.Read(source)

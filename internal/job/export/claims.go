@@ -2,6 +2,7 @@ package export
 
 import (
 	"errors"
+	"path"
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/accounts"
@@ -24,43 +25,77 @@ type claim struct {
 	owner     accounts.Owner
 	onlyOwner bool // nothing else is declared of it
 	keepPerm  bool
+	secret    bool
+	// recorded is what the declaration or the commit has at the path. Without it, only the disk tells.
+	recorded   *files.State
+	isDeclared bool // owner is all that is to be said of the owner
 }
 
-// claims returns the paths that the manifests must name.
-func (x *exporter) claims(d *sysroot.Deployment) map[string]claim {
-	claims := map[string]claim{}
-	declared, err := files.DeclarationDir(x.pass.Records.Declaration(d.ID())).Load("")
-	x.check(err)
+func declaredClaim(e files.Entry) claim {
+	c := claim{
+		units: e.Units, owner: e.Owner, onlyOwner: e.Kind == files.Existing, keepPerm: e.KeepPerm, secret: e.Content.Secret,
+		recorded: &files.State{}, isDeclared: true,
+	}
+	if e.Kind != files.Absent && e.Kind != files.Existing {
+		c.recorded = new(e.State())
+	}
+	for _, by := range e.Claims {
+		c.by = append(c.by, by.Resource)
+	}
+	return c
+}
+
+// claims returns the paths that the manifests must name, and the folders that an account could once
+// put things into.
+func (x *exporter) claims(d *sysroot.Deployment) (claims map[string]claim, wasExposed map[string]bool) {
+	claims, wasExposed = map[string]claim{}, map[string]bool{}
 	for _, dir := range []string{x.pass.EtcLedger(d), x.pass.Records.VarLedger(d.Stateroot)} {
 		ledger, err := files.OpenLedger(dir)
 		x.check(err)
 		for name, record := range ledger.All() {
 			claims[name] = claim{by: record.By, units: record.Units, onlyOwner: !record.Replaced}
+			wasExposed[name] = record.WasExposed
 		}
 	}
-	if declared != nil {
-		for _, e := range declared.Entries {
-			c := claim{units: e.Units, owner: e.Owner, onlyOwner: e.Kind == files.Existing, keepPerm: e.KeepPerm}
-			for _, by := range e.Claims {
-				c.by = append(c.by, by.Resource)
-			}
-			claims[e.Path] = c
-		}
+	declared, err := files.DeclarationDir(x.pass.Records.Declaration(d.ID())).Load("")
+	if x.check(err); declared != nil {
+		addDeclared(claims, declared)
 	}
 	if x.Etc {
-		changes, err := etcmerge.Changes(d.Root)
-		x.check(err)
-		for _, change := range changes {
-			if c, isClaimed := claims[change.Path]; !glob.MatchAny(unshared, change.Path) && (!isClaimed || !change.OnlyOwner) {
-				c.onlyOwner, c.keepPerm = false, false
-				claims[change.Path] = c
+		x.addLocalChanges(claims, d)
+	}
+	x.addLayered(claims, d)
+	return claims, wasExposed
+}
+
+// addDeclared puts a declaration in place of what the ledgers say. A path that only they know stays:
+// an earlier version may have written it, which keeps no declaration.
+func addDeclared(claims map[string]claim, declared *files.Declaration) {
+	for _, name := range declared.Lingering {
+		delete(claims, name)
+	}
+	for _, e := range declared.Entries {
+		for dir := path.Dir(e.Path); dir != "/"; dir = path.Dir(dir) {
+			if !claims[dir].isDeclared {
+				delete(claims, dir) // a mere parent
 			}
 		}
+		claims[e.Path] = declaredClaim(e)
 	}
-	for _, name := range x.layeredPaths(d) {
-		claims[name] = claim{}
+}
+
+// addLocalChanges adds the edits of /etc, but not those that a pass would undo.
+func (x *exporter) addLocalChanges(claims map[string]claim, d *sysroot.Deployment) {
+	changes, err := etcmerge.Changes(d.Root)
+	x.check(err)
+	for _, change := range changes {
+		c, isClaimed := claims[change.Path]
+		isDecided := c.isDeclared && !c.onlyOwner && !c.keepPerm
+		if glob.MatchAny(unshared, change.Path) || isDecided || isClaimed && change.OnlyOwner {
+			continue
+		}
+		claims[change.Path] = claim{by: c.by, units: c.units, owner: c.owner}
 	}
-	return claims
 }
 
 // nameOf returns the name of the resource of a kind that claimed the path, or "".
@@ -73,26 +108,28 @@ func (c claim) nameOf(kind v1.Kind) string {
 	return ""
 }
 
-// layeredPaths lists what was laid on the generation's foundation.
-func (x *exporter) layeredPaths(d *sysroot.Deployment) (paths []string) {
+// addLayered adds what was laid on the generation's foundation, as the commit has it.
+func (x *exporter) addLayered(claims map[string]claim, d *sysroot.Deployment) {
 	foundation := pass.OriginOf(d).Foundation
 	if foundation == d.Commit {
-		return nil
+		return
 	}
 	before, err1 := x.pass.Stored(foundation)
 	after, err2 := x.pass.Stored(d.Commit)
 	if x.check(errors.Join(err1, err2)); x.err != nil {
-		return nil
+		return
+	}
+	add := func(name string, node *tree.Node) (*tree.Node, error) {
+		state, err := files.Tree{Root: after.Tree}.Stat(name)
+		claims[name] = claim{recorded: &state}
+		return node, err
 	}
 	differences, err := tree.Diff("", before.Tree, after.Tree)
 	x.check(err)
 	for _, difference := range differences {
-		if paths = append(paths, difference.Path); !difference.Old.IsDir() {
-			x.check(difference.New.Walk(difference.Path, func(name string, node *tree.Node) (*tree.Node, error) {
-				paths = append(paths, name)
-				return node, nil
-			}))
+		_, err := add(difference.Path, difference.New)
+		if x.check(err); !difference.Old.IsDir() {
+			x.check(difference.New.Walk(difference.Path, add))
 		}
 	}
-	return paths
 }

@@ -40,7 +40,7 @@ type exporter struct {
 	err       error
 }
 
-// Manifests returns manifests that describe the sysroot as it is.
+// Manifests returns manifests that describe the sysroot, with its files as they were declared.
 func (e Export) Manifests() ([]byte, error) {
 	s, err := sysroot.Open(e.Sysroot)
 	if err != nil {

@@ -26,45 +26,49 @@ import (
 	"reconcile/internal/sys/rootpath"
 )
 
-// system shows a generation with its stateroot's /var in place.
-type system struct{ root, variable files.View }
-
-func (s system) viewOf(name string) files.View {
-	if rootpath.Under(name, "/var") {
-		return s.variable
-	}
-	return s.root
-}
-
-func (s system) Stat(name string) (files.State, error) { return s.viewOf(name).Stat(name) }
-func (s system) Names(name string) ([]string, error)   { return s.viewOf(name).Names(name) }
-
 // describer turns the paths of one generation into Overlays and Ownerships.
 type describer struct {
 	*exporter
 	generation *sysroot.Deployment
 	system     system
+	intended   intended
 	accounts   accounts.DB
 	overlays   map[string]*v1.Overlay // by name and units
 	ownerships map[string]*v1.Ownership
 }
 
-// exportFiles describes a generation's declared files as they are now and, if asked, its other changes of /etc.
+// exportFiles describes a generation's declared files and, if asked, its other changes of /etc.
 func (x *exporter) exportFiles(d *sysroot.Deployment) {
 	w := describer{exporter: x, generation: d, overlays: map[string]*v1.Overlay{}, ownerships: map[string]*v1.Ownership{}}
-	w.system = system{files.NewDisk(d.Root, "/"), files.NewDisk(x.pass.Sysroot.Var(d.Stateroot), "/var")}
+	claims, wasExposed := x.claims(d)
+	w.system = system{files.NewDisk(d.Root, "/"), files.NewDisk(x.pass.Sysroot.Var(d.Stateroot), "/var"), wasExposed}
+	w.intended = intended{w.system, claims}
 	w.accounts, _ = accounts.Read(rootpath.Dir(d.Root).ReadFile) // without them, owners are numbers
-	claims := x.claims(d)
 	for _, name := range slices.Sorted(maps.Keys(claims)) {
-		state, err := w.system.Stat(name)
-		x.check(err)
-		w.describe(name, claims[name], state)
+		if c := claims[name]; c.recorded != nil {
+			w.describe(name, c, *c.recorded)
+		} else {
+			w.describeFound(name, c)
+		}
 	}
+}
+
+// describeFound describes a path of which only the disk tells.
+func (w describer) describeFound(name string, c claim) {
+	state, err := w.system.Stat(name)
+	w.check(err)
+	if why := w.system.doubt(name, state); why != "" {
+		slog.Warn("a path is left out: "+why, "path", name)
+		return
+	}
+	w.describe(name, c, state)
 }
 
 func (w describer) describe(name string, c claim, state files.State) {
 	attributes := state.Xattrs.Own()
 	switch {
+	case c.onlyOwner && c.isDeclared:
+		w.addOwner(name, c, state)
 	case c.onlyOwner && state.Exists() && !state.Mode.IsSymlink() && (!state.Mode.IsDir() || c.nameOf(v1.KindOverlay) == ""):
 		w.addOwner(name, c, state)
 	case !v1.IsTargetPath(name) || !utf8.ValidString(name+state.Target) || state.Mode.IsSpecial() || !state.Mode.IsDir() && len(attributes.Without(inode.Capability)) > 0:
@@ -97,6 +101,9 @@ func (w describer) overlayOf(c claim) *v1.Overlay {
 
 // ownerOf keeps the declared names where they still give the path's numbers.
 func (w describer) ownerOf(c claim, state files.State) string {
+	if c.isDeclared {
+		return c.owner.String()
+	}
 	var uid, gid uint32
 	if c.onlyOwner {
 		uid, gid = state.UID, state.GID // the part that is left out stays as it is
@@ -156,7 +163,7 @@ func (w describer) describeFile(name string, c claim, state files.State) v1.File
 		return file
 	}
 	// Only what anyone may read goes into the manifests themselves.
-	if state.Size < 64<<10 && files.IsPublic(name, w.system) {
+	if state.Size < 64<<10 && !c.secret && files.IsPublic(name, w.intended) {
 		data, err := state.ReadAll()
 		w.check(err)
 		isOdd := func(r rune) bool { return !unicode.IsPrint(r) && r != '\n' && r != '\t' }
@@ -165,16 +172,28 @@ func (w describer) describeFile(name string, c claim, state files.State) v1.File
 			return file
 		}
 	}
-	switch rest, isVar := strings.CutPrefix(name, "/var/"); {
-	case w.Dir != "":
+	if w.Dir != "" {
 		file.Source = v1.Path(path.Join("files", w.generation.Stateroot, name))
 		w.check(copyOut(state, filepath.Join(w.Dir, string(file.Source)), 0o700))
-	case isVar:
-		file.Source = v1.Path(filepath.Join(w.pass.Sysroot.Var(w.generation.Stateroot), rest))
-	default:
-		file.Source = v1.Path(filepath.Join(w.generation.Root, name))
+		return file
 	}
+	if c.recorded != nil {
+		w.check(w.checkOnDisk(name, state))
+	}
+	file.Source = v1.Path(w.system.viewOf(name).HostPath(name))
 	return file
+}
+
+// checkOnDisk fails if a file cannot be named where it is, because it has been changed there.
+func (w describer) checkOnDisk(name string, recorded files.State) error {
+	found, err := w.system.Stat(name)
+	if err != nil {
+		return err
+	}
+	if same, err := found.SameContent(recorded); same || err != nil {
+		return err
+	}
+	return fmt.Errorf("%s is no longer as it was declared, so the manifests cannot name it; export with --dir", name)
 }
 
 // copyOut copies a file's content to a new, private file.
