@@ -56,10 +56,10 @@ func classify(p *pass.Pass, line *pass.Line, t *upkeep.Target) (layered []files.
 	entries, faults := files.Compose(line.Declared.Files, rootpath.Once(t.Readlink))
 	for _, e := range entries {
 		under := func(dir string) bool { return rootpath.Under(e.Path, dir) }
-		switch fault := misplaced(e); {
+		switch fault := files.Misplaced(e); {
 		case fault != nil:
 			faults = append(faults, fault)
-		case e.Path == "/" || mountOf(e.Path) != "": // a folder that is only passed through
+		case e.Path == "/" || files.MountOf(e.Path) != "": // a folder that is only passed through
 		case under("/etc") || under("/var"):
 			line.Entries = append(line.Entries, e)
 		default:

@@ -1,7 +1,6 @@
 package overlay
 
 import (
-	"errors"
 	"fmt"
 	"path"
 	"slices"
@@ -12,29 +11,6 @@ import (
 	"reconcile/internal/source/rootfs"
 	"reconcile/internal/sys/rootpath"
 )
-
-// mounted lists the folders that show something else than the tree on a running system.
-var mounted = []string{"/boot", "/dev", "/ostree", "/proc", "/run", "/sys", "/sysroot", "/tmp"}
-
-// mountOf returns the folder of mounted that a path lies in, or "".
-func mountOf(name string) string {
-	if i := slices.IndexFunc(mounted, func(dir string) bool { return rootpath.Under(name, dir) }); i >= 0 {
-		return mounted[i]
-	}
-	return ""
-}
-
-// misplaced says why no system can have a composed entry, or returns nil.
-func misplaced(e files.Entry) *files.Error {
-	switch mount := mountOf(e.Path); {
-	case e.Kind == files.Folder && e.KeepPerm && e.Owner.String() == "":
-	case mount != "":
-		return &files.Error{Claim: e.Claims[0], Err: fmt.Errorf("%s lies in %s, where a running system has something else mounted; choose another path", e.Path, mount)}
-	case e.Path == "/" || slices.Contains([]string{"/etc", "/var", "/usr", "/usr/etc"}, e.Path) && e.Kind != files.Folder && e.Kind != files.Existing:
-		return &files.Error{Claim: e.Claims[0], Err: errors.New(e.Path + " cannot be replaced or removed")}
-	}
-	return nil
-}
 
 // checkPlaces finds the faults that show without a target, so that `validate` sees them too.
 func checkPlaces(d *pass.Desired) {
@@ -48,7 +24,7 @@ func checkPlaces(d *pass.Desired) {
 		stateroot.Composed = entries
 		if source := sources[name]; source != nil {
 			for _, e := range entries {
-				if fault := misplaced(e); fault != nil {
+				if fault := files.Misplaced(e); fault != nil {
 					faults = append(faults, fault)
 				}
 			}
@@ -82,7 +58,7 @@ func checkReport(d *pass.Desired, stateroot *v1.Stateroot, entries []files.Entry
 	under := func(dir string) bool { return rootpath.Under(path.Dir(resolved), dir) }
 	switch {
 	case under("/etc") || under("/var"):
-	case tree != "" || path.Dir(resolved) == "/" || mountOf(resolved) != "" || under("/usr") && !under("/usr/local"):
+	case tree != "" || path.Dir(resolved) == "/" || files.MountOf(resolved) != "" || under("/usr") && !under("/usr/local"):
 		d.FailAt(stateroot, "spec.report", fmt.Errorf("the report %s must lie in /var or /etc", name))
 	default:
 		pass.Warn(d, stateroot.ID(), stateroot.At("spec.report").String(), "the report %s can be written only if a symlink of the tree leads it into /var or /etc; name it by its path there", name)
