@@ -124,7 +124,12 @@ func validateCommand() *cobra.Command {
 		Short: "Check manifests, without a sysroot or the network",
 		Long: `Check manifests, and the templates, keys, suites, packages and source folders that
 they name for the node. All errors are shown at once. No sysroot and no network is
-needed.`,
+needed.
+
+Where the source is a folder, the declared paths are tried on it, as on a new node.
+An account, or a path in /etc or /var, that only a node in use could have is a
+warning. Owners and paths are not tried in a stateroot with declared RPMs, nor in
+folders that the user cannot read.`,
 		Example: "  reconcile validate nodes/ --node web-1",
 		Args:    needArgs("PATH..."),
 		RunE: func(command *cobra.Command, args []string) error {
@@ -136,7 +141,7 @@ needed.`,
 			if err != nil {
 				return err
 			}
-			report := validate.Run(command.Context(), desired)
+			report := validate.Run(command.Context(), desired, manifests.Strict)
 			for _, result := range report.Resources {
 				for _, note := range result.Notes {
 					slog.Info(printable(fmt.Sprintf("%s: %s", result.ID(), note)))

@@ -5,6 +5,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"io/fs"
 	"slices"
@@ -28,6 +29,7 @@ type entry struct {
 	name     string
 	identity identity
 	children []entry
+	isClosed bool
 }
 
 // identity changes whenever a file does. The ctime is what makes it so: no program can put it back.
@@ -55,8 +57,30 @@ func ScanDir(ctx context.Context, path string, hollow ...string) (*Scan, error) 
 	if err != nil {
 		return nil, err
 	}
-	scanner := scanner{parallel.NewPool(), hollow}
+	scanner := scanner{pool: parallel.NewPool(), hollow: hollow}
 	return scan, scanner.fill(ctx, inode.WorkingDir, path+"/.", &scan.root, 0)
+}
+
+// ScanReadable is ScanDir for a check that any user may run. It takes the folders that this user
+// cannot look into to be empty, and returns their paths in the tree.
+func ScanReadable(ctx context.Context, path string, hollow ...string) (scan *Scan, closed []string, err error) {
+	if scan, err = ScanFile(path); err != nil {
+		return nil, nil, err
+	}
+	scanner := scanner{pool: parallel.NewPool(), hollow: hollow, skipsClosed: true}
+	err = scanner.fill(ctx, inode.WorkingDir, path+"/.", &scan.root, 0)
+	return scan, scan.root.closedBelow(""), err
+}
+
+func (e *entry) closedBelow(path string) (closed []string) {
+	for i := range e.children {
+		if child := &e.children[i]; child.isClosed {
+			closed = append(closed, path+"/"+child.name)
+		} else if len(child.children) > 0 {
+			closed = append(closed, child.closedBelow(path+"/"+child.name)...)
+		}
+	}
+	return closed
 }
 
 // ScanFile scans a single file, such as a tarball.
@@ -69,8 +93,9 @@ func ScanFile(path string) (*Scan, error) {
 }
 
 type scanner struct {
-	pool   *parallel.Pool
-	hollow []string
+	pool        *parallel.Pool
+	hollow      []string
+	skipsClosed bool
 }
 
 func (s scanner) fill(ctx context.Context, parent inode.FD, name string, folder *entry, depth int) error {
@@ -99,7 +124,14 @@ func (s scanner) fill(ctx context.Context, parent inode.FD, name string, folder 
 			subfolders = append(subfolders, &folder.children[i])
 		}
 	}
-	err = parallel.Each(ctx, s.pool, subfolders, func(sub *entry) error { return s.fill(ctx, dir, sub.name, sub, depth+1) })
+	err = parallel.Each(ctx, s.pool, subfolders, func(sub *entry) error {
+		err := s.fill(ctx, dir, sub.name, sub, depth+1)
+		if s.skipsClosed && errors.Is(err, fs.ErrPermission) {
+			sub.children, sub.isClosed = nil, true
+			return nil
+		}
+		return err
+	})
 	if err != nil && depth < 8 {
 		return fmt.Errorf("in %s: %w", strings.TrimSuffix(name, "/."), err)
 	}
