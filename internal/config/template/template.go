@@ -4,13 +4,36 @@ package template
 import (
 	"bytes"
 	"fmt"
+	"iter"
 	"regexp"
 )
 
-var (
-	reference  = regexp.MustCompile(`<\[[A-Za-z0-9_]+\]>`)
-	strictName = regexp.MustCompile(`^[A-Z_]+$`)
-)
+var strictName = regexp.MustCompile(`^[A-Z_]+$`)
+
+// references yields the start and the end of each <[NAME]> in text. Every pass does this for every
+// file, and a regular expression would be a tenth of its time.
+func references(text []byte) iter.Seq2[int, int] {
+	return func(yield func(start, end int) bool) {
+		for end := 0; ; {
+			skipped := bytes.Index(text[end:], []byte("<["))
+			if skipped < 0 {
+				return
+			}
+			start := end + skipped
+			end = start + 2
+			for end < len(text) && isNameByte(text[end]) {
+				end++
+			}
+			if end > start+2 && bytes.HasPrefix(text[end:], []byte("]>")) && !yield(start, end+2) {
+				return
+			}
+		}
+	}
+}
+
+func isNameByte(b byte) bool {
+	return b == '_' || '0' <= b && b <= '9' || 'A' <= b && b <= 'Z' || 'a' <= b && b <= 'z'
+}
 
 // maxSize bounds what one template can expand to.
 const maxSize = 64 << 20
@@ -29,8 +52,8 @@ func IsBinary(data []byte) bool { return bytes.IndexByte(data, 0) >= 0 }
 
 // Names returns the names that a text refers to.
 func Names(text []byte) (names []string) {
-	for _, match := range reference.FindAll(text, -1) {
-		names = append(names, string(match[2:len(match)-2]))
+	for start, end := range references(text) {
+		names = append(names, string(text[start+2:end-2]))
 	}
 	return names
 }
@@ -41,15 +64,16 @@ func Expand(text []byte, values map[string]string) (expanded []byte, undefined [
 		return text, nil, nil
 	}
 	done, line := 0, 1
-	for _, at := range reference.FindAllIndex(text, -1) {
-		line += bytes.Count(text[done:at[0]], []byte("\n"))
-		name := string(text[at[0]+2 : at[1]-2])
+	expanded = make([]byte, 0, len(text))
+	for start, end := range references(text) {
+		line += bytes.Count(text[done:start], []byte("\n"))
+		name := string(text[start+2 : end-2])
 		value, defined := values[name]
 		if !defined {
-			value = string(text[at[0]:at[1]])
+			value = string(text[start:end])
 			undefined = append(undefined, Undefined{name, line, strictName.MatchString(name)})
 		}
-		expanded, done = append(append(expanded, text[done:at[0]]...), value...), at[1]
+		expanded, done = append(append(expanded, text[done:start]...), value...), end
 		if len(expanded) > maxSize {
 			return nil, nil, fmt.Errorf("with its variables replaced, the file is larger than %d MiB", maxSize>>20)
 		}

@@ -25,3 +25,9 @@ func FuzzExpand(f *testing.F) {
 		}
 	})
 }
+
+func TestNames(t *testing.T) {
+	if got := Names([]byte("<[]> <[a b]> <[<[A]>]> <[b_2]><[C] <[é]> <[D")); !slices.Equal(got, []string{"A", "b_2"}) {
+		t.Errorf("got %q", got)
+	}
+}
