@@ -1,7 +1,6 @@
 package filetree
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -156,39 +155,6 @@ func setMeta(fd inode.FD, meta inode.Meta) error {
 		}
 	}
 	return errors.Join(err, meta.Apply(int(fd)))
-}
-
-// SameContent reports whether two files hold the same bytes.
-func SameContent(a, b string) (bool, error) {
-	first, err := OpenRegular(a)
-	if err != nil {
-		return false, err
-	}
-	defer first.Close()
-	second, err := OpenRegular(b)
-	if err != nil {
-		return false, err
-	}
-	defer second.Close()
-	return SameStream(first, second)
-}
-
-// SameStream reports whether two readers give the same bytes.
-func SameStream(a, b io.Reader) (bool, error) {
-	// Most files that are compared are small, so the buffers start small too.
-	for size := 2 << 10; ; size = min(size*8, 128<<10) {
-		buffer := make([]byte, 2*size)
-		n, errA := io.ReadFull(a, buffer[:size])
-		m, errB := io.ReadFull(b, buffer[size:])
-		for _, err := range []error{errA, errB} {
-			if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, io.ErrUnexpectedEOF) {
-				return false, err
-			}
-		}
-		if same := bytes.Equal(buffer[:n], buffer[size:size+m]); !same || n < size {
-			return same, nil
-		}
-	}
 }
 
 // AddMissing copies what the folder from holds and the folder to lacks, each addition in one rename.
