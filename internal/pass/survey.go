@@ -69,7 +69,7 @@ func (s Survey) describe(p *Pass, d *sysroot.Deployment) policy.Generation {
 		record, _ := file.Load() // whatever changes a damaged one reports it
 		g.Recorded, g.Health, g.System, g.Result = true, record.Health, record.System, record.Result
 		if record.Carried != nil {
-			g.CarriedFrom = policy.ID(record.Carried.From)
+			g.CarriedFrom, g.NeverRan = policy.ID(record.Carried.From), record.Carried.NeverRan
 		}
 	}
 	return g

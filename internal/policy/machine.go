@@ -38,6 +38,8 @@ type Generation struct {
 	System, Result object.Checksum
 	// CarriedFrom is the generation with whose /etc its own is kept in step, until it first runs.
 	CarriedFrom ID
+	// NeverRan says that it was built on the running machine, and has not been seen to run since.
+	NeverRan bool
 }
 
 // Menu lists generations in the order of the boot menu, the default first.

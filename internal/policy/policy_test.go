@@ -28,6 +28,8 @@ func machine(menu string) (m Machine) {
 				g.Health = OnTrial
 			case "healthy", "unhealthy":
 				g.Health = Health(key)
+			case "unbooted":
+				g.NeverRan = true
 			case "pinned":
 				g.Pinned = true
 			case "foreign":
@@ -91,7 +93,7 @@ func TestCandidates(t *testing.T) {
 
 func TestRollBack(t *testing.T) {
 	for menu, want := range map[string]ID{
-		"c b a": "b", "c b a:booted": "a", "c b:booted:trial a": "a", "c b:unhealthy a": "a", "c x:in=lab a": "a", "c x:of=other a": "a", "c b:unhealthy": "",
+		"c b a": "b", "c b:unbooted a": "a", "c b a:booted": "a", "c b:booted:trial a": "a", "c b:unhealthy a": "a", "c x:in=lab a": "a", "c x:of=other a": "a", "c b:unhealthy": "",
 	} {
 		if next, possible := machine(menu).RollBack("c"); possible != (want != "") || possible && next.Default() != want {
 			t.Errorf("%s gave %v, %t", menu, next.IDs(), possible)

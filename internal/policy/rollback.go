@@ -18,6 +18,7 @@ func (m Machine) LastHealthy(from Generation, menu Menu) ID {
 		return cmp.Or(
 			prefer(a.Health != OnTrial, b.Health != OnTrial),
 			prefer(a.ID == m.Booted, b.ID == m.Booted),
+			prefer(!a.NeverRan, !b.NeverRan),
 			prefer(a.Stateroot == from.Stateroot, b.Stateroot == from.Stateroot),
 			prefer(a.Deployment == from.Deployment, b.Deployment == from.Deployment))
 	})
@@ -96,8 +97,11 @@ type Rejection struct {
 }
 
 // Narrowed returns the rejection of a generation that a rollback leaves for good, whose base is given.
-// If the two have the same declared content, that is not at fault, and nothing is covered.
-func (r Rejection) Narrowed(good Generation, base object.Checksum) Rejection {
+// If good can take its place with the same declared content, that is not at fault, and nothing is covered.
+func (r Rejection) Narrowed(bad, good Generation, base object.Checksum) Rejection {
+	if bad.Stateroot != good.Stateroot || bad.Deployment != "" && bad.Deployment != good.Deployment {
+		return r
+	}
 	if !r.Result.IsZero() && r.Result == good.Result || r.Inputs.IsZero() && r.Content == base {
 		r.Result, r.Inputs, r.Content = object.Checksum{}, object.Checksum{}, object.Checksum{}
 	}
@@ -137,11 +141,17 @@ const (
 // InUse returns the generation by which a Line's rejections are ruled on: the one whose place the
 // Line would take. What Deployment that belongs to plays no part.
 func (m Machine) InUse(line Line, head ID) Generation {
-	if line.IsDefault {
-		return m.Menu.Get(m.Menu.Front(line.Stateroot))
+	front := m.Menu.Get(m.Menu.Front(line.Stateroot))
+	if !line.IsDefault || front.ID == head {
+		return m.Menu.Get(head)
 	}
-	return m.Menu.Get(head)
+	front.Result = object.Checksum{} // whatever it has, the Line would need another generation
+	return front
 }
+
+// Shelters reports whether a Line must stay as it is because the default one is held: the machine has
+// fallen back on its head, and a successor to that would become the default.
+func (m Machine) Shelters(head ID) bool { return head != "" && head == m.Menu.Default() }
 
 // Rule rules on a rejection that covers what is declared for a Line, given the generation InUse.
 func (m Machine) Rule(r Rejection, c Content, inUse Generation) Ruling {

@@ -17,7 +17,7 @@ import (
 var Reconciler = pass.Reconciler{Declare: declare, Steps: map[pass.Stage]pass.Step{
 	pass.Observe:  observe,
 	pass.Fetch:    eachLine(fetch),
-	pass.Shape:    eachLine(startFoundation),
+	pass.Shape:    shapeAll,
 	pass.Renumber: eachLine(renumber),
 	pass.Build:    eachLine(build),
 	pass.Switch:   switchMenu,

@@ -3,6 +3,7 @@ package deployment
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/node/numbers"
@@ -12,14 +13,28 @@ import (
 	"reconcile/internal/sys/inode"
 )
 
+// shapeAll starts the foundations of the Lines that no rejection holds.
+func shapeAll(ctx context.Context, p *pass.Pass) {
+	eachLine(func(ctx context.Context, w work) error {
+		w.Content = w.digest()
+		w.Inputs = w.Content.Inputs
+		return w.checkRejections(ctx)
+	})(ctx, p)
+	if i := slices.IndexFunc(p.Lines, p.IsDefault); i >= 0 && p.Lines[i].Rejected != "" {
+		survey := pass.SurveyOf(p)
+		for _, line := range p.Active() {
+			if survey.Shelters(pass.Name(line.Head())) {
+				line.Rejected = p.Lines[i].Rejected
+				p.Note(line.ID(), "it stays as it is, since the machine has fallen back on it")
+			}
+		}
+	}
+	eachLine(startFoundation)(ctx, p)
+}
+
 // startFoundation starts the Line's foundation: its base with packages and the machine's account numbers.
 // That is costly to make, so a generation that has the same one lends it.
 func startFoundation(ctx context.Context, w work) (err error) {
-	w.Content = w.digest()
-	w.Inputs = w.Content.Inputs
-	if err := w.checkRejections(ctx); err != nil || !w.IsActive() {
-		return err
-	}
 	for _, d := range w.candidates() {
 		if origin := pass.OriginOf(d); origin.Base == w.Base.Sum && origin.Packages.Active == w.Packages.Active && w.pass.HasCommit(origin.Foundation) {
 			w.Foundation, err = w.pass.Stored(origin.Foundation)

@@ -145,6 +145,10 @@ func (s *Scope) checkSwap(st *step) error {
 	if err != nil || !parent.IsExposed() || onlyOwnersRename || current.IsAccounts() && current.UID == parent.UID {
 		return err
 	}
+	// An upgrade brings the tree's own, with the tree's owner.
+	if current.SameAccess(s.shipped(st.path).Meta) && s.isShipped(st.path, current) {
+		return nil
+	}
 	// It is as it was made, so it is the manifests that have changed.
 	if !st.old.SetOwner && !current.IsAccounts() && st.old.Wrote == markOf(Entry{Kind: Folder, Perm: current.Mode.Perm()}) {
 		return nil

@@ -1,7 +1,9 @@
 package edits
 
 import (
+	"bytes"
 	"errors"
+	"fmt"
 	"path/filepath"
 	"slices"
 
@@ -79,20 +81,29 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 	}
 	common, _ := p.Records.AccountFiles(c.into.ID()).Load() // without it, the running /etc wins on each account that it has
 	if common.From != c.truth.ID() {
-		common.Text = nil
+		common, _ = p.Records.LeftAccountFiles(c.truth.ID()).Load()
 	}
 	running, err1 := accountTexts(c.truth.Deployment)
 	own, err2 := accountTexts(c.into.Deployment)
 	if err := errors.Join(err1, err2); err != nil {
 		return nil, err
 	}
+	// After a rollback, the generation's own file is one that the running /etc has left behind.
+	isRollback := c.how == policy.SinceCarried && common.Text != nil && c.into.history.From != pass.Name(c.truth.Deployment)
+	texts := map[string][]byte{}
 	for _, name := range accounts.Files {
-		if slices.Contains(c.Copy, name) && slices.Contains(c.Displaced, name) && running.Text[name] != nil && own.Text[name] != nil {
-			text := accounts.Join(common.Text[name], running.Text[name], own.Text[name])
-			if c.History.Left[name], err = rewrite(c.into.Deployment, accounts.Update{Path: name, Text: text}); err != nil {
-				return nil, err
-			}
-			joined = append(joined, name)
+		isOwn := slices.Contains(c.Displaced, name) || isRollback && !bytes.Equal(own.Text[name], common.Text[name])
+		if !isOwn || !slices.Contains(c.Copy, name) || running.Text[name] == nil || own.Text[name] == nil {
+			continue
+		}
+		texts[name], joined = accounts.Join(common.Text[name], running.Text[name], own.Text[name]), append(joined, name)
+		if first, second := accounts.NewlyShared(name, texts[name], running.Text[name], own.Text[name]); first != "" {
+			return nil, fmt.Errorf("%s and %s would have the same number in its %s; give the one on the running system another", first, second, name)
+		}
+	}
+	for _, name := range joined {
+		if c.History.Left[name], err = rewrite(c.into.Deployment, accounts.Update{Path: name, Text: texts[name]}); err != nil {
+			return nil, err
 		}
 	}
 	return joined, nil

@@ -49,13 +49,9 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	if c.how == policy.SinceCarried {
 		c.before = record.Carried.Changes
 	}
-	// An edit of a declared file is an ordinary one for a generation that does not declare it.
-	drifted, err := etcmerge.Fingerprints(c.truth.Root, slices.DeleteFunc(c.truth.changesAt(c.truth.drifted()), c.into.declaresOver))
-	if err != nil {
-		return nil, err
+	if c.offered, err1 = c.truth.withDrift(); err1 != nil {
+		return nil, err1
 	}
-	c.offered = drifted
-	maps.Copy(c.offered, c.truth.edits)
 	for _, change := range c.truth.changes {
 		if !c.offered[change.Path].IsZero() && c.into.declaresOver(change) {
 			delete(c.offered, change.Path)
@@ -157,7 +153,7 @@ func (c *carry) run(p *pass.Pass) error {
 	maps.Copy(c.History.Merged, merged)
 	maps.Copy(c.History.Left, merged)
 	err = pass.UpdateRecord(p, into, func(g *records.Generation) {
-		g.Carried = &records.Carried{From: c.truth.ID(), Changes: c.offered}
+		g.NoteCarried(c.truth.ID(), c.offered)
 	})
 	if err != nil {
 		return err

@@ -78,6 +78,16 @@ func (e *etc) drifted() []string {
 	return e.ledger.Drifted(files.NewDisk(filepath.Join(e.Root, "etc"), "/etc"))
 }
 
+// withDrift returns the edits together with those of declared files, which are ordinary ones for a
+// generation that does not declare them.
+func (e *etc) withDrift() (policy.Edits, error) {
+	all, err := etcmerge.Fingerprints(e.Root, e.changesAt(e.drifted()))
+	if err == nil {
+		maps.Copy(all, e.edits)
+	}
+	return all, err
+}
+
 // decides reports whether a manifest has set the owner of a path, or a folder's mode.
 func (e *etc) decides(name string) bool {
 	record, known := e.ledger.Lookup(name)

@@ -19,8 +19,18 @@ func startHistory(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) {
 		return
 	}
 	if e, err := read(p, d); err == nil { // whatever needs its /etc reports that it cannot be read
-		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error { return p.Records.History(d.ID()).Save(policy.History{Left: e.edits}) }})
+		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error { return e.leave(p) }})
 	}
+}
+
+// leave records that the edits as they are now are no news to other generations.
+func (e *etc) leave(p *pass.Pass) error {
+	e.history.Left = e.edits
+	texts, err := accountTexts(e.Deployment)
+	if err != nil {
+		return err
+	}
+	return errors.Join(p.Records.LeftAccountFiles(e.ID()).Save(texts), p.Records.History(e.ID()).Save(e.history))
 }
 
 // noteArrival deals with a default that is found running without having been seen before. Another
@@ -36,8 +46,7 @@ func noteArrival(ctx context.Context, p *pass.Pass, survey pass.Survey) {
 				continue
 			}
 			if e, err := read(p, d); err == nil { // as in startHistory
-				e.history.Left = e.edits
-				if err := p.Records.History(d.ID()).Save(e.history); err != nil {
+				if err := e.leave(p); err != nil {
 					return err
 				}
 			}
@@ -72,6 +81,11 @@ func noteLeft(ctx context.Context, p *pass.Pass, successor *sysroot.Deployment) 
 		if err := file.Save(history); err != nil {
 			return err
 		}
+		if texts, _ := p.Records.AccountFiles(successor.ID()).Load(); texts.From == carried.From {
+			if err := p.Records.LeftAccountFiles(carried.From).Save(texts); err != nil {
+				return err
+			}
+		}
 		return p.Records.Generation(successor.ID()).Save(record)
 	}})
 }
@@ -90,8 +104,12 @@ func NoteRollback(ctx context.Context, p *pass.Pass, to *sysroot.Deployment) err
 	if err != nil {
 		return err
 	}
+	edits, err := running.withDrift()
+	if err != nil {
+		return err
+	}
 	err = pass.UpdateRecord(p, to, func(g *records.Generation) {
-		g.Carried = &records.Carried{From: booted.ID(), Changes: running.edits}
+		g.NoteCarried(booted.ID(), edits)
 	})
 	return errors.Join(err, noteAccounts(p, booted, to))
 }

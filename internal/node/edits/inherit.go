@@ -21,6 +21,7 @@ type Inheritance struct {
 
 	from    *etc // nil for a stateroot's first generation
 	changes []etcmerge.Change
+	carried policy.Edits
 }
 
 // Inherit plans the /etc of a Line's new generation. An edit that is made from now on is a late one.
@@ -33,8 +34,8 @@ func Inherit(p *pass.Pass, line *pass.Line) (*Inheritance, error) {
 		return nil, err
 	}
 	plan := &Inheritance{from: from, changes: slices.DeleteFunc(slices.Clone(from.changes), from.isOnlyOwned)}
-	if line.Final.Tree == nil {
-		return plan, nil
+	if plan.carried, err = from.withDrift(); err != nil || line.Final.Tree == nil {
+		return plan, err
 	}
 	defaults := func(name string) ([]byte, error) { return rootfs.ReadFile(line.Final.Tree, name) }
 	updates, err := newAccounts(from.Deployment, from.Deployment, defaults, from.ledger)
@@ -66,7 +67,8 @@ func (i *Inheritance) Give(p *pass.Pass, d *sysroot.Deployment, record records.G
 		return err
 	}
 	forget(received, missed)
-	record.Carried = &records.Carried{From: from.ID(), Changes: from.edits, Noted: from.history.Left != nil && maps.Equal(from.history.Left, from.edits)}
+	record.Carried = &records.Carried{From: from.ID(), Changes: i.carried, NeverRan: p.Sysroot.Booted != nil}
+	record.Carried.Noted = from.history.Left != nil && maps.Equal(from.history.Left, i.carried)
 	if err := pass.StartRecords(p, d, from.Deployment, record); err != nil {
 		return err
 	}

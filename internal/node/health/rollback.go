@@ -39,7 +39,7 @@ func Reject(ctx context.Context, p *pass.Pass, bad *sysroot.Deployment, reason s
 	rejection.Others = slices.DeleteFunc(menu.IDs(), func(id policy.ID) bool { return id == pass.Name(bad) })
 	if wasDefault {
 		base, _ := p.Stored(pass.OriginOf(list[0]).Base) // as in rejectionOf
-		rejection = rejection.Narrowed(menu[0], base.Root.ContentChecksum())
+		rejection = rejection.Narrowed(survey.Menu[0], menu[0], base.Root.ContentChecksum())
 	}
 	action := pass.Action{Verb: pass.Promote, Target: "back to generation " + list[0].String(), Reason: fmt.Sprintf("%s is rejected: %s", bad, reason)}
 	err = p.Try(ctx, pass.Task{Resource: pass.ResourceOf(bad), Actions: []pass.Action{action}, Run: func() error {

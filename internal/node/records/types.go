@@ -35,8 +35,15 @@ type Check struct {
 type Carried struct {
 	From    string       `json:"from"`
 	Changes policy.Edits `json:"changes"`
+	// NeverRan is that of policy.Generation.
+	NeverRan bool `json:"neverRan,omitempty"`
 	// Noted says that the history of From knows of this.
 	Noted bool `json:"noted,omitempty"`
+}
+
+// NoteCarried replaces what the generation has got.
+func (g *Generation) NoteCarried(from string, changes policy.Edits) {
+	g.Carried = &Carried{From: from, Changes: changes, NeverRan: g.Carried != nil && g.Carried.NeverRan}
 }
 
 // Status is how following a folder or a git repository has gone.
@@ -85,6 +92,11 @@ type AccountFiles struct {
 // AccountFiles returns the record of what a deployment last got.
 func (s Store) AccountFiles(id string) File[AccountFiles] {
 	return File[AccountFiles]{filepath.Join(s.GenerationDir(id), "accounts.json")}
+}
+
+// LeftAccountFiles returns the record of what a deployment had when it was last left.
+func (s Store) LeftAccountFiles(id string) File[AccountFiles] {
+	return File[AccountFiles]{filepath.Join(s.GenerationDir(id), "accounts-left.json")}
 }
 
 // Revision returns the record of the git revision that was last applied while a deployment was the default.

@@ -29,15 +29,22 @@ type Change struct {
 	Local     inode.Info // zero when the path was removed
 	OnlyOwner bool       // nothing but its owner differs
 	Exposed   bool       // an account can change it, or a folder above it
-	// Shared says that the file is too costly to copy or read, so other generations get a hard link to it.
+	// Shared says that the file is too costly to copy, so other generations get a hard link to it.
 	Shared bool
+}
+
+// mayBeShared leaves out another's private file, which an account may have linked into its folder:
+// only a copy of that gets the mark which keeps it from being given to the account.
+func (c Change) mayBeShared() bool {
+	return c.Exposed && c.Local.Mode.IsRegular() && (isWritable(c.Local) || c.Local.Mode&0o004 != 0)
 }
 
 // Limits on what an account can have root go through.
 const (
 	maxDepth       = 128
 	maxPath        = 2048
-	maxCopied      = 4 << 20 // of one file
+	maxRead        = 64 << 10 // of one file; a larger one is told by its size and time
+	maxCopied      = 4 << 20  // of one file
 	maxCopiedInAll = 32 << 20
 )
 
@@ -55,7 +62,7 @@ func Changes(root string) ([]Change, error) {
 	changes, err := top.walk(parallel.NewPool(), 0)
 	var copied int64
 	for i, c := range changes {
-		if c.Exposed && c.Local.Mode.IsRegular() {
+		if c.mayBeShared() {
 			changes[i].Shared = c.Local.Size > maxCopied || copied+c.Local.Size > maxCopiedInAll
 			if !changes[i].Shared {
 				copied += c.Local.Size

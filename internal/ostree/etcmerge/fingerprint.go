@@ -21,7 +21,7 @@ import (
 func Fingerprints(root string, changes []Change) (map[string]object.Checksum, error) {
 	all := map[string]object.Checksum{}
 	for _, c := range changes {
-		sum, err := fingerprint(c.Local, c.Shared, func() (inode.FD, error) { return openRegular(root, c.Path) })
+		sum, err := fingerprint(c.Local, c.Exposed, func() (inode.FD, error) { return openRegular(root, c.Path) })
 		if err == nil {
 			all[c.Path] = sum
 		} else if !isGone(err) && (!c.Exposed || isTrouble(err)) {
@@ -37,16 +37,17 @@ func Fingerprint(path string) (object.Checksum, error) {
 	if err != nil {
 		return object.Checksum{}, err
 	}
-	return fingerprint(info, isWritable(info) && info.Size > maxCopied, func() (inode.FD, error) { return filetree.OpenRegular(path) })
+	return fingerprint(info, isWritable(info), func() (inode.FD, error) { return filetree.OpenRegular(path) })
 }
 
-func fingerprint(info inode.Info, shared bool, open func() (inode.FD, error)) (object.Checksum, error) {
+func fingerprint(info inode.Info, exposed bool, open func() (inode.FD, error)) (object.Checksum, error) {
 	hash := sha256.New()
 	fmt.Fprintf(hash, "%d:%d %o %q %q\n", info.UID, info.GID, info.Mode, info.Target, info.Xattrs.Own())
-	if shared {
+	isCostly := exposed && info.Mode.IsRegular() && info.Size > maxRead
+	if isCostly {
 		fmt.Fprintln(hash, info.Size, info.ModTime)
 	}
-	if shared || !info.Mode.IsRegular() {
+	if isCostly || !info.Mode.IsRegular() {
 		return object.SumOf(hash), nil
 	}
 	file, err := open()
@@ -91,7 +92,7 @@ func put(root string, c Change, dest filetree.Place, sync bool) error {
 	}
 	defer source.Close()
 	if !c.Shared {
-		if err := filetree.ReplaceAt(source, dest, sync); !c.Exposed || !c.Local.Mode.IsRegular() || !errors.Is(err, unix.ENOSPC) {
+		if err := filetree.ReplaceAt(source, dest, sync); !c.mayBeShared() || !errors.Is(err, unix.ENOSPC) {
 			return err
 		}
 	}

@@ -120,9 +120,12 @@ func (m merger) apply(c Change) error {
 	case !carried:
 		return m.remove(dest, name)
 	case c.Local.Mode.IsDir():
-		// The old defaults in a folder that the new tree lacks are no changes, but go with it.
+		// The old defaults in a folder that the new tree lacks go with it. Its changes follow.
 		if original, _ := inode.Read(filepath.Join(m.From, "usr", c.Path)); original.Mode.IsDir() {
-			return put(m.From, c, dest, m.Live)
+			if err := put(m.From, Change{Path: "/usr" + c.Path}, dest, m.Live); err != nil {
+				return err
+			}
+			return m.setMeta(name, c.Local.Meta)
 		}
 		return m.mkdir(dest, name, c.Local.Meta)
 	case present.Mode.IsDir():

@@ -113,10 +113,35 @@ func copyFile(fd inode.FD, to Place, info inode.Info) error {
 		return err
 	}
 	dest := created.File(to.Name)
-	if _, err = io.Copy(dest, source); err == nil {
+	if err = copyData(dest, source, info.Size); err == nil {
 		err = errors.Join(setMeta(created, info.Meta), created.SetModTime(info.ModTime))
 	}
 	return errors.Join(err, dest.Close())
+}
+
+// copyData leaves holes as they are, so that a file which takes no room gets a copy that takes none.
+func copyData(dest, source *os.File, size int64) error {
+	if size < 1<<20 {
+		_, err := io.Copy(dest, source)
+		return err
+	}
+	for end := int64(0); end < size; {
+		start, err := source.Seek(end, unix.SEEK_DATA)
+		if errors.Is(err, unix.ENXIO) {
+			break
+		} else if err != nil {
+			return err
+		}
+		var errs [4]error
+		end, errs[0] = source.Seek(start, unix.SEEK_HOLE)
+		_, errs[1] = source.Seek(start, io.SeekStart)
+		_, errs[2] = dest.Seek(start, io.SeekStart)
+		_, errs[3] = io.CopyN(dest, source, end-start)
+		if err := errors.Join(errs[:]...); err != nil {
+			return err
+		}
+	}
+	return dest.Truncate(size)
 }
 
 // OpenRegular opens a file for reading. It fails rather than follow a symlink or wait on a FIFO.

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"testing"
 
+	"golang.org/x/sys/unix"
+
 	"reconcile/internal/sys/inode"
 )
 
@@ -58,5 +60,20 @@ func TestCopyGoesBeyondTheLongestPathButNotForEver(t *testing.T) {
 		if err := Remove(top + "/from"); err != nil || Exists(top+"/from") {
 			t.Errorf("at depth %d, it is not removed: %v", depth, err)
 		}
+	}
+}
+
+func TestACopyKeepsHoles(t *testing.T) {
+	from, to := filepath.Join(t.TempDir(), "from"), filepath.Join(t.TempDir(), "to")
+	file, err1 := os.Create(from)
+	_, err2 := file.WriteAt([]byte("first"), 0)
+	_, err3 := file.WriteAt([]byte("second"), 20<<20)
+	if err := errors.Join(err1, err2, err3, file.Truncate(40<<20), file.Close(), Copy(from, to)); err != nil {
+		t.Fatal(err)
+	}
+	var st unix.Stat_t
+	same, err := SameContent(from, to)
+	if err := errors.Join(err, unix.Stat(to, &st)); err != nil || !same || st.Blocks > 10<<20/512 {
+		t.Errorf("the copy takes %d blocks, and that it is the same is %t: %v", st.Blocks, same, err)
 	}
 }
