@@ -34,6 +34,8 @@ type FailedUnit struct {
 	Name string `json:"name"`
 	// Cause is empty while systemctl has not answered.
 	Cause string `json:"cause,omitempty"`
+	// Started is systemd's stamp of the last start of its program before the failure.
+	Started string `json:"started,omitempty"`
 }
 
 // UnconfirmedUnits returns the record of the units that ran just after they were told, and have not
