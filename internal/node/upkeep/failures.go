@@ -108,8 +108,12 @@ func isSettled(ctx context.Context, p *pass.Pass, unit records.FailedUnit) bool 
 	case state == unitActive:
 		return true
 	case unit.Cause != "":
+		if state == unitInactive && lastRunOf(ctx, unit.Name).makesUpFor(unit) {
+			return true
+		}
 	case state == unitFailed:
 		unit.Cause = errDied.Error()
+		unit.Started = lastRunOf(ctx, unit.Name).started
 		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error { return setFailure(p, unit.Name, &unit) }})
 	default:
 		return state == unitInactive

@@ -117,6 +117,7 @@ func tell(ctx context.Context, p *pass.Pass, verb string, failure records.Failed
 		return err
 	}
 	failure.Cause = err.Error()
+	failure.Started = lastRunOf(ctx, failure.Name).started
 	return errors.Join(fmt.Errorf("%s: %w", failure.Name, err), setFailure(p, failure.Name, &failure))
 }
 
