@@ -21,6 +21,7 @@ import (
 	"reconcile/internal/source/standin"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
 )
 
 // reader turns one Overlay into entries.
@@ -136,13 +137,14 @@ func (r *reader) readDir(dir place) {
 		r.desired.FailAt(r.Overlay, "spec.directory", err)
 	}
 	for _, entry := range entries {
-		// It belongs to the checkout, and no revision has it.
-		if entry.Name() == ".git" && (dir.depth == 0 || standin.IsSubmodule(dir.source)) {
-			continue
-		}
 		at := place{filepath.Join(dir.source, entry.Name()), path.Join(dir.target, entry.Name()), dir.depth + 1, dir.isPrivate}
-		if isGitLink(at.source) {
-			continue
+		// It belongs to the checkout, and no revision has it.
+		if entry.Name() == ".git" && (dir.depth == 0 || isGitLink(at.source) || standin.IsSubmodule(dir.source)) {
+			if rootpath.Under(at.target, "/etc") || rootpath.Under(at.target, "/var") {
+				continue
+			}
+			// The first release laid it, so to leave it out of the commit would make a new generation.
+			pass.Warn(r.desired, r.ID(), at.source, "it belongs to the checkout, and is laid as %s; to be rid of it, use --git, or a copy of the folder that has no .git", at.target)
 		}
 		if err := r.readEntry(at); err != nil {
 			r.desired.FailAt(r.Overlay, "spec.directory", err)
@@ -150,12 +152,8 @@ func (r *reader) readDir(dir place) {
 	}
 }
 
-// isGitLink reports whether a file only ties a submodule or a worktree to its repository. No revision
-// holds it, so it is not content in a checkout either.
+// isGitLink reports whether a file only ties a submodule or a worktree to its repository.
 func isGitLink(source string) bool {
-	if filepath.Base(source) != ".git" {
-		return false
-	}
 	file, err := filetree.OpenRegular(source)
 	if err != nil {
 		return false
