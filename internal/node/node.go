@@ -51,10 +51,25 @@ func (n Node) Once(ctx context.Context) (*pass.Report, error) {
 		desired, err = n.DeclareRevision(ctx, clone, revision)
 	}
 	if err == nil {
+		n.putInForce(ctx, clone, revision, desired)
 		report, err = n.Engine.Converge(ctx, desired, n.Sysroot, n.Options)
 	}
 	n.Record(ctx, revision, report, err)
 	return report, err
+}
+
+// putInForce keeps a watcher that shares the clone from repairing the node back to an older revision.
+func (n Node) putInForce(ctx context.Context, clone *gitsource.Clone, revision gitsource.Revision, desired *pass.Desired) {
+	if !n.Options.Apply {
+		return
+	}
+	mark := clone.MarkGood
+	if pass.Check(desired).Err() != nil {
+		mark = clone.MarkFaulty
+	}
+	if err := mark(ctx, revision); err != nil {
+		slog.Warn("cannot record the revision for `watch`", "error", err.Error())
+	}
 }
 
 // Judge settles a pending trial before anything is built on the running generation.

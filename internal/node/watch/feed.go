@@ -24,11 +24,9 @@ type feed interface {
 
 // gitFeed reads manifests from a clone that only it writes to.
 type gitFeed struct {
-	node     node.Node
-	clone    *gitsource.Clone
-	good     *pass.Desired
-	revision gitsource.Revision // of good
-	failure  error              // of the last poll
+	node    node.Node
+	clone   *gitsource.Clone
+	failure error // of the last poll
 }
 
 func (*gitFeed) hasChanged() bool { return false }
@@ -48,38 +46,40 @@ func (f *gitFeed) next(ctx context.Context, poll bool) (*pass.Desired, gitsource
 	if f.clone, err = f.node.Git.Open(ctx); err != nil {
 		return nil, "", err
 	}
+	var desired *pass.Desired
 	if poll {
 		var newest gitsource.Revision
 		if newest, f.failure = f.clone.Fetch(ctx); f.failure == nil {
-			f.failure = f.use(ctx, newest)
+			desired, f.failure = f.use(ctx, newest)
 		}
 		if f.failure == nil {
-			return f.good, f.revision, nil
+			return desired, newest, nil
 		}
 	}
-	// The files that the good manifests name must be theirs again, too.
-	if revision := f.clone.LastGood(ctx); revision != "" {
-		err = f.use(ctx, revision)
+	// It is checked out and read anew, since the files that its manifests name must be its own.
+	revision := f.clone.LastGood(ctx)
+	if revision == "" {
+		return nil, "", f.failure
 	}
-	if err != nil {
+	if desired, err = f.use(ctx, revision); err != nil {
 		return nil, "", errors.Join(f.failure, err)
 	}
-	return f.good, f.revision, f.failure
+	return desired, revision, f.failure
 }
 
-func (f *gitFeed) use(ctx context.Context, revision gitsource.Revision) error {
+// use puts a revision in force, unless it is worse than the one that is.
+func (f *gitFeed) use(ctx context.Context, revision gitsource.Revision) (*pass.Desired, error) {
 	desired, err := f.node.DeclareRevision(ctx, f.clone, revision)
 	if err != nil {
-		return err
+		return nil, err
+	}
+	faults := pass.Check(desired).Err()
+	if faults == nil {
+		return desired, f.clone.MarkGood(ctx, revision)
+	}
+	if good := f.clone.LastGood(ctx); good != "" && good != revision && !f.clone.IsFaulty(good) {
+		return nil, fmt.Errorf("the manifests of revision %.12s are invalid:\n%w", revision, faults)
 	}
 	// With nothing better to go on, the resources that are sound converge.
-	if faults := pass.Check(desired).Err(); faults != nil {
-		if good := f.clone.LastGood(ctx); good != "" && good != revision {
-			return fmt.Errorf("the manifests of revision %.12s are invalid:\n%w", revision, faults)
-		}
-		f.good, f.revision = desired, revision
-		return nil
-	}
-	f.good, f.revision = desired, revision
-	return f.clone.MarkGood(ctx, revision)
+	return desired, f.clone.MarkFaulty(ctx, revision)
 }

@@ -95,7 +95,7 @@ func (c *Clone) Fetch(ctx context.Context) (Revision, error) {
 	return c.top.resolve(ctx, fetchedRef)
 }
 
-// LastGood returns the revision that was last marked good, or "".
+// LastGood returns the revision that MarkGood or MarkFaulty was last given, or "".
 func (c *Clone) LastGood(ctx context.Context) Revision {
 	revision, _ := c.top.resolve(ctx, goodRef) // it fails if there is none
 	return revision
@@ -104,14 +104,40 @@ func (c *Clone) LastGood(ctx context.Context) Revision {
 // MarkGood remembers the revision that is checked out, to go on with when later ones are unreachable
 // or invalid.
 func (c *Clone) MarkGood(ctx context.Context, revision Revision) error {
-	_, err := c.top.git(ctx, "update-ref", goodRef, string(revision))
-	for _, s := range c.submodules {
-		if err == nil {
-			_, err = s.git(ctx, "update-ref", goodRef, string(s.commit))
-		}
-	}
-	if err != nil {
+	if err := c.keep(ctx, revision); err != nil {
 		return err
+	}
+	return filetree.Remove(c.faultyFile())
+}
+
+// MarkFaulty is MarkGood for a revision that is in force although some of its resources are invalid.
+// One that was marked good stays so.
+func (c *Clone) MarkFaulty(ctx context.Context, revision Revision) error {
+	if c.LastGood(ctx) == revision {
+		return nil
+	}
+	if err := os.WriteFile(c.faultyFile(), []byte(revision), 0o600); err != nil {
+		return err
+	}
+	return c.keep(ctx, revision)
+}
+
+// IsFaulty reports whether a revision is the one that was marked faulty.
+func (c *Clone) IsFaulty(revision Revision) bool {
+	faulty, err := os.ReadFile(c.faultyFile())
+	return err == nil && Revision(faulty) == revision
+}
+
+func (c *Clone) faultyFile() string { return filepath.Join(c.dir, "faulty") }
+
+func (c *Clone) keep(ctx context.Context, revision Revision) error {
+	if err := c.top.markGood(ctx, revision); err != nil {
+		return err
+	}
+	for _, s := range c.submodules {
+		if err := s.markGood(ctx, s.commit); err != nil {
+			return err
+		}
 	}
 	return c.dropSubmodules(func(repository) bool { return true })
 }

@@ -115,21 +115,34 @@ func (r repository) resolve(ctx context.Context, ref string) (Revision, error) {
 	return Revision(hash), err
 }
 
+// markGood moves the good ref, and lets go of the large files that only the earlier revision has.
+func (r repository) markGood(ctx context.Context, revision Revision) error {
+	if good, _ := r.resolve(ctx, goodRef); good == revision { // it fails if there is none
+		return nil
+	}
+	if _, err := r.git(ctx, "update-ref", goodRef, string(revision)); err != nil {
+		return err
+	}
+	return r.withLFS().pruneLFS(ctx)
+}
+
 // listing is what a checkout must know of a revision beforehand.
 type listing struct {
-	gitlinks      map[string]Revision // by path
-	hasAttributes bool
+	gitlinks   map[string]Revision // by path
+	attributes attributeFiles
 }
 
 func (r repository) survey(ctx context.Context, revision Revision) (listing, error) {
 	entries, err := r.list(ctx, "ls-tree", "-r", "-z", "--full-tree", string(revision))
-	l := listing{gitlinks: map[string]Revision{}}
+	l := listing{gitlinks: map[string]Revision{}, attributes: attributeFiles{}}
 	for _, entry := range entries {
 		about, name, _ := strings.Cut(entry, "\t")
 		if commit, isLink := strings.CutPrefix(about, "160000 commit "); isLink {
 			l.gitlinks[name] = Revision(commit)
 		}
-		l.hasAttributes = l.hasAttributes || path.Base(name) == ".gitattributes"
+		if _, blob, isFile := strings.Cut(about, " blob "); isFile && path.Base(name) == ".gitattributes" {
+			l.attributes[name] = blob
+		}
 	}
 	return l, err
 }
@@ -140,6 +153,9 @@ func (c *Clone) checkOut(ctx context.Context, r repository, revision Revision, d
 	if err != nil {
 		return err
 	}
+	if err := r.forgetStaleFiles(ctx, l.attributes); err != nil {
+		return err
+	}
 	r = r.withLFS()
 	if _, err := r.git(ctx, "read-tree", "-u", "--reset", string(revision)); err != nil {
 		return err
@@ -147,7 +163,7 @@ func (c *Clone) checkOut(ctx context.Context, r repository, revision Revision, d
 	if _, err := r.git(ctx, "clean", "--quiet", "-ffdx"); err != nil {
 		return err
 	}
-	if l.hasAttributes {
+	if len(l.attributes) > 0 {
 		if err := r.replacePointers(ctx); err != nil {
 			return err
 		}
