@@ -65,6 +65,39 @@ func TestWatchLeavesAnUnhealthyGeneration(t *testing.T) {
 	m.holds(m.generation(0)+"/usr/bin/tool", "tool 1\n")
 }
 
+func TestWatchStartsOnARejectedGeneration(t *testing.T) {
+	for name, c := range map[string]struct {
+		command          string
+		isChosen, leaves bool
+	}{
+		"failed":  {command: "health", leaves: true},
+		"by hand": {command: "rollback"},
+		"chosen":  {command: "health", isChosen: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			m := newWatched(t)
+			booted := func(generation, script string) {
+				m.run("env", "BOOTED="+generation, filepath.Join(checkout, "e2e/testdata/booted.sh"), "sh", "-c", script)
+			}
+			m.apply()
+			m.tree("os", "2")
+			m.declare("Deployment", "os", "{stateroot: edge, source: {directory: ../os}, healthChecks: [{command: [false]}]}")
+			m.apply()
+			bad := m.generation(0)
+			booted(bad, "reconcile "+c.command+" || true")
+			m.holds(m.generation(0)+"/usr/bin/tool", "tool 1\n")
+			if c.isChosen {
+				booted(m.generation(0), "reconcile apply m")
+			}
+			w := m.watchBooted(t, bad, "m", "--interval", "100ms")
+			w.goesOn()
+			if leaves := m.reboots() > 0; leaves != c.leaves {
+				t.Errorf("it asked for %d reboots", m.reboots())
+			}
+		})
+	}
+}
+
 func TestWatchJudgesLater(t *testing.T) {
 	m := newWatched(t)
 	m.declare("Deployment", "os", "{stateroot: edge, source: {directory: ../os}, healthChecks: [{command: [true]}]}")

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"os/exec"
+	"slices"
 	"strings"
 
 	"reconcile/internal/node/edits"
@@ -17,6 +18,9 @@ import (
 	"reconcile/internal/policy"
 	"reconcile/internal/sys/subprocess"
 )
+
+// byHand is the reason of a rejection that a person has asked for.
+const byHand = "rolled back by hand"
 
 var applying = pass.Options{Apply: true}
 
@@ -74,6 +78,28 @@ func Judge(ctx context.Context, root string) (v Verdict, err error) {
 	})
 	v.MustReboot = v.MustReboot && err == nil && v.RebootRefused == ""
 	return v, err
+}
+
+// RunsFailed reports whether the running generation has failed its trial and was rolled back. It is
+// false if the records cannot be read, which a pass reports.
+func RunsFailed(root string) bool {
+	s, err := sysroot.Open(root)
+	if err != nil {
+		return false
+	}
+	defer s.Close()
+	store, err := records.Open(root)
+	if err != nil || s.Booted == nil {
+		return false
+	}
+	record, _ := store.Generation(s.Booted.ID()).Load()
+	rejections, _ := store.Rejections().Load()
+	for _, rejection := range slices.Backward(rejections) {
+		if rejection.Generation == s.Booted.ID() {
+			return record.Health == policy.Unhealthy && rejection.Reason != byHand
+		}
+	}
+	return false
 }
 
 // settleTrial is true if the booted generation was rolled back.
@@ -136,7 +162,7 @@ func RollBack(ctx context.Context, root string) (*pass.Report, error) {
 		case p.Sysroot.Staged != nil:
 			p.Fail(pass.SysrootID, fmt.Errorf("libostree has staged %s, which becomes the default at shutdown; drop it first with `ostree admin undeploy 0`", p.Sysroot.Staged))
 		default:
-			if err := Reject(ctx, p, bad, "rolled back by hand"); errors.Is(err, ErrNoFallback) {
+			if err := Reject(ctx, p, bad, byHand); errors.Is(err, ErrNoFallback) {
 				p.Fail(pass.ResourceOf(bad), fmt.Errorf("%w; to return to one that was rejected, use `reconcile apply PATH --retry`", err))
 			} else if err != nil {
 				p.Fail(pass.ResourceOf(bad), err)

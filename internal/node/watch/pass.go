@@ -8,6 +8,7 @@ import (
 	"runtime/debug"
 	"time"
 
+	"reconcile/internal/node/health"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
@@ -69,6 +70,10 @@ func (l *loop) converge(ctx context.Context, poll bool) (outcome Outcome, basis 
 		// Without a verdict the pass is made all the same: the next revision may be the cure.
 		if l.judged = err == nil; !l.judged {
 			outcome.Err = fmt.Errorf("judge the running generation: %w", err)
+		}
+		// The verdict may be that of an earlier watcher, or of another program.
+		if verdict.Report != nil && verdict.RebootRequired && health.RunsFailed(l.Sysroot) {
+			l.reboots.leaving = true
 		}
 		// Leaving an unhealthy generation must not depend on manifests that it may be unable to fetch.
 		if l.judged && l.reboots.leaving && l.reboots.refused == "" {
