@@ -1,6 +1,7 @@
 package export
 
 import (
+	"fmt"
 	"log/slog"
 	"maps"
 	"path"
@@ -22,6 +23,14 @@ func (x *exporter) exportPackages(d *sysroot.Deployment) {
 	unclaimed := map[string]bool{}
 	for _, name := range names {
 		unclaimed[name] = true
+	}
+	// The store follows the manifests, and a rollback does not take it back.
+	if captured, _ := store.CapturedFiles(); len(names) > 0 { // a damaged one is reported below, or by the next pass
+		for _, layered := range pass.OriginOf(d).Packages.Layered {
+			if !unclaimed[layered.StoredName()] && !slices.ContainsFunc(captured, func(f rpm.File) bool { return f.Slot() == layered.Slot() }) {
+				x.check(fmt.Errorf("generation %s has the package %s, whose RPM is no longer stored; apply manifests that declare it, and export then", d, layered))
+			}
+		}
 	}
 	claim := func(names []string) (paths []v1.Path) {
 		for _, name := range names {
