@@ -81,6 +81,10 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 	}
 	common, _ := p.Records.AccountFiles(c.into.ID()).Load() // without it, the running /etc wins on each account that it has
 	if common.From != c.truth.ID() {
+		// An older reconcile made it, and all that differs in its files are the accounts of its tree.
+		if c.how == policy.SinceCarried {
+			return nil, nil
+		}
 		common, _ = p.Records.LeftAccountFiles(c.truth.ID()).Load()
 	}
 	running, err1 := accountTexts(c.truth.Deployment)
