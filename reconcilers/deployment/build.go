@@ -113,8 +113,19 @@ func (w work) argsAfter(d *sysroot.Deployment) kernel.Args {
 	if d == nil {
 		return kernel.Converge(w.pass.FirstArgs, nil, w.declaredArgs())
 	}
-	return kernel.Converge(d.Args, pass.OwnedArgs(w.pass, d), w.declaredArgs())
+	owned, declared := pass.OwnedArgs(w.pass, d), w.declaredArgs()
+	// Without root= nothing boots, so when that is declared no more, the one in use stays.
+	if slices.ContainsFunc(owned, isRoot) && !slices.ContainsFunc(declared, isRoot) {
+		inUse := slices.DeleteFunc(slices.Clone(w.Predecessor.Args), func(arg string) bool { return !isRoot(arg) })
+		if len(inUse) > 0 {
+			others := slices.DeleteFunc(slices.Clone(owned), isRoot)
+			return kernel.Converge(kernel.Converge(d.Args, others, declared), nil, inUse)
+		}
+	}
+	return kernel.Converge(d.Args, owned, declared)
 }
+
+func isRoot(arg string) bool { return strings.HasPrefix(arg, "root=") }
 
 func (w work) checks() (checks []records.Check) {
 	for _, check := range w.Spec.HealthChecks {
