@@ -79,7 +79,9 @@ func (p *Pass) decideReboot() policy.Reboot {
 	if p.Menu != nil {
 		next = p.Menu[0]
 	}
-	decision := policy.Machine{Booted: Name(s.Booted), Chosen: p.boot.Chosen}.Reboot(Name(next), p.Carrying != OutOfStep && !p.boot.OutOfStep)
+	machine := SurveyOf(p).Machine
+	machine.Held = Held(p) != ""
+	decision := machine.Reboot(Name(next), p.Carrying != OutOfStep && !p.boot.OutOfStep)
 	wanted := decision.Required && decision.Refused == ""
 	if p.Apply && (!wanted || p.Carrying == InStep) {
 		if err := reboot.Flag(wanted); err != nil {

@@ -56,6 +56,8 @@ func (m Machine) Reboot(next ID, inStep bool) Reboot {
 		return Reboot{}
 	case m.Chosen:
 		return Reboot{true, "the running generation was chosen at the boot menu; reboot by hand to leave it; unless it was rejected, `reconcile rollback` makes it the default"}
+	case m.Held && m.Menu.Get(next).NeverRan && m.Menu.Get(m.Booted).Health != Unhealthy:
+		return Reboot{true, "the waiting generation is declared no more, and what is declared is held; `reconcile rollback` makes the running one the default"}
 	case !inStep:
 		return Reboot{true, "the edits of the running /etc could not be carried to the default generation"}
 	}

@@ -90,6 +90,8 @@ type Machine struct {
 	Booted ID
 	// Chosen says that a person picked Booted at the boot menu. See Boot.
 	Chosen bool
+	// Held says that a rollback keeps what is declared from being applied.
+	Held bool
 	// MenuIsNewer is that of the Uptime.
 	MenuIsNewer bool
 }

@@ -235,6 +235,16 @@ func TestReboot(t *testing.T) {
 	}
 }
 
+func TestAHeldNodeRebootsOnlyToLeaveWhatWasRolledBack(t *testing.T) {
+	for menu, refused := range map[string]bool{"b:unbooted a:booted": true, "b:unbooted a:booted:unhealthy": false, "b a:booted:trial": false} {
+		m := machine(menu)
+		m.Held = true
+		if got := m.Reboot("b", true); (got.Refused != "") != refused {
+			t.Errorf("%s gave %+v", menu, got)
+		}
+	}
+}
+
 func TestAccountNumbers(t *testing.T) {
 	running, memory := Numbers{"app": 500, "late": 600}, Numbers{"app": 499, "db": 600, "web": 601}
 	if got := fmt.Sprint(Reserved(running, memory, Numbers{"web": 700, "old": 601, "older": 602})); got != "map[app:500 late:600 older:602 web:601]" {
