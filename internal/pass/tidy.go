@@ -23,7 +23,7 @@ func SourceRef(deployment string) repo.Refspec {
 	return repo.Refspec{Ref: sourceRefs + "/" + deployment}
 }
 
-// Untidy says that Finish has deployments or objects to remove.
+// Untidy says that Finish has deployments or objects to remove, or bootloader configs to bring up to date.
 func (p *Pass) Untidy() { p.untidy = true }
 
 // Recover removes what an interrupted pass left behind, and what could not be removed until now,

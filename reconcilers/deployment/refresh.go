@@ -65,6 +65,13 @@ func (w work) refresh(ctx context.Context) error {
 	survey := pass.SurveyOf(w.pass)
 	record.Checks = w.checks()
 	record.Health = survey.TrialOf(survey.Menu.Get(pass.Name(d)), len(record.Checks) > 0)
+	// A default that is waiting already gets no switch, which would have GRUB count its boots.
+	if s := w.pass.Sysroot; old.Health != policy.OnTrial && record.Health == policy.OnTrial && d == s.Default() && d != s.Booted {
+		w.do(ctx, func() error {
+			w.pass.Untidy()
+			return s.Counters().Arm(d.ID())
+		})
+	}
 	switch {
 	case !file.Exists():
 		w.do(ctx, func() error { return pass.StartRecords(w.pass, d, d, record) })

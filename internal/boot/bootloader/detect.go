@@ -121,13 +121,33 @@ func (l Loader) Render(boot string, menu Menu) ([]byte, error) {
 func (l Loader) Refresh(boot string, menu Menu) (written bool, err error) {
 	current, isCopy := l.liveCopy()
 	if !isCopy || l.forwards() {
-		return false, nil
+		return l.addTrial(boot, menu)
 	}
 	wanted, err := l.Render(boot, menu)
 	if err != nil || bytes.Equal(current, wanted) {
 		return false, err
 	}
 	return true, durable.WriteFile(l.live, wanted, l.Perm())
+}
+
+// addTrial rewrites GRUB's config in /boot/loader if the default's trial has begun after the switch.
+func (l Loader) addTrial(boot string, menu Menu) (written bool, err error) {
+	if menu.Trial == nil || l.Config != grubConfig {
+		return false, nil
+	}
+	path := filepath.Join(boot, "loader", l.Config)
+	current, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil // the tool that made this menu writes no config
+	}
+	if err != nil || bytes.Contains(current, []byte(counterName(menu.Trial.Generation))) {
+		return false, err
+	}
+	wanted, err := l.Render(boot, menu)
+	if err != nil {
+		return false, err
+	}
+	return true, durable.WriteFile(path, wanted, l.Perm())
 }
 
 // Perm is the mode for a new config: that of the live one, which may hold a password's hash.
