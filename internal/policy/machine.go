@@ -4,6 +4,7 @@
 package policy
 
 import (
+	"cmp"
 	"slices"
 
 	"reconcile/internal/ostree/object"
@@ -90,7 +91,8 @@ type Machine struct {
 	Booted ID
 	// Chosen says that a person picked Booted at the boot menu. See Boot.
 	Chosen bool
-	// Held says that a rollback keeps what is declared from being applied.
+	// Held says that a rollback keeps what is declared from being applied, and that the default is
+	// not known to be declared.
 	Held bool
 	// MenuIsNewer is that of the Uptime.
 	MenuIsNewer bool
@@ -103,4 +105,17 @@ func (m Machine) Truth(stateroot string) ID {
 		return m.Booted
 	}
 	return m.Menu.Front(stateroot)
+}
+
+// Proven returns the generation of a stateroot that is best known to boot: the Truth, or else the newest
+// that has run and was not rolled back, or else the oldest.
+func (m Machine) Proven(stateroot string) ID {
+	own := m.Menu.only(func(g Generation) bool { return g.Stateroot == stateroot })
+	if len(own) == 0 {
+		return ""
+	}
+	sound := own.Promote(own.Get(m.Truth(stateroot))).first(func(g Generation) bool {
+		return g.Health != Unhealthy && (!g.NeverRan || g.ID == m.Booted)
+	})
+	return cmp.Or(sound.ID, own[len(own)-1].ID)
 }

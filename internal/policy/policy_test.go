@@ -255,3 +255,14 @@ func TestAccountNumbers(t *testing.T) {
 		t.Errorf("remembered %v, with %v changed", now, changed)
 	}
 }
+
+func TestProven(t *testing.T) {
+	for menu, want := range map[string]ID{
+		"c:unbooted b a:booted": "a", "a b:booted:unhealthy": "a", "c:unbooted b a": "b", "b:unbooted a:unbooted": "a", "b:unbooted:booted a": "b",
+	} {
+		m := machine(menu)
+		if got := m.Proven(m.Menu[0].Stateroot); got != want {
+			t.Errorf("%s gave %q, not %q", menu, got, want)
+		}
+	}
+}

@@ -114,15 +114,17 @@ func (w work) argsAfter(d *sysroot.Deployment) kernel.Args {
 		return kernel.Converge(w.pass.FirstArgs, nil, w.declaredArgs())
 	}
 	owned, declared := pass.OwnedArgs(w.pass, d), w.declaredArgs()
-	// Without root= nothing boots, so when that is declared no more, the one in use stays.
-	if slices.ContainsFunc(owned, isRoot) && !slices.ContainsFunc(declared, isRoot) {
-		inUse := slices.DeleteFunc(slices.Clone(w.Predecessor.Args), func(arg string) bool { return !isRoot(arg) })
-		if len(inUse) > 0 {
-			others := slices.DeleteFunc(slices.Clone(owned), isRoot)
-			return kernel.Converge(kernel.Converge(d.Args, others, declared), nil, inUse)
-		}
+	withdrawn := owned.WithoutKeysOf(declared)
+	if len(withdrawn) == 0 {
+		return kernel.Converge(d.Args, owned, declared)
 	}
-	return kernel.Converge(d.Args, owned, declared)
+	// What the withdrawn arguments have replaced comes back. Without root= nothing boots, so that
+	// stays even if it was declared.
+	survey := pass.SurveyOf(w.pass)
+	proven := survey.Deployment(survey.Proven(d.Stateroot))
+	restored := proven.Args.Minus(slices.DeleteFunc(slices.Clone(pass.OwnedArgs(w.pass, proven)), isRoot))
+	restored = restored.Minus(restored.WithoutKeysOf(withdrawn))
+	return kernel.Converge(kernel.Converge(d.Args, owned.Minus(restored), declared), nil, restored)
 }
 
 func isRoot(arg string) bool { return strings.HasPrefix(arg, "root=") }

@@ -55,6 +55,13 @@ func (a Args) Minus(other Args) Args {
 	return rest
 }
 
+// WithoutKeysOf returns the arguments whose keys the others do not have.
+func (a Args) WithoutKeysOf(others Args) Args {
+	return slices.DeleteFunc(slices.Clone(a), func(arg string) bool {
+		return slices.ContainsFunc(others, func(other string) bool { return keyOf(other) == keyOf(arg) })
+	})
+}
+
 // Converge returns the command line that follows current. Arguments that were owned and are no
 // longer declared go; a declared key replaces the inherited values of that key; the rest stay. A
 // line that has the declared arguments in their order already is returned as it is.
