@@ -158,6 +158,18 @@ func (c Carry) Transfer(truth, into Etc, carried Edits) Transfer {
 	return t
 }
 
+// DisplaceOwn also counts as displaced the edits that the truth has had, and changed since. Those are
+// what a rollback returns for.
+func (t *Transfer) DisplaceOwn(own, carried Edits) {
+	for path, edit := range own {
+		if edit != carried[path] && t.overwrites(path) {
+			t.Displaced = append(t.Displaced, path)
+		}
+	}
+	slices.Sort(t.Displaced)
+	t.Displaced = slices.Compact(t.Displaced)
+}
+
 func (e Etc) whenLeft() Edits {
 	if e.Left != nil {
 		return e.Left

@@ -93,7 +93,7 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 		return nil, err
 	}
 	// After a rollback, the generation's own file is one that the running /etc has left behind.
-	isRollback := c.how == policy.SinceCarried && common.Text != nil && c.into.history.From != pass.Name(c.truth.Deployment)
+	isRollback := c.how == policy.SinceCarried && common.Text != nil && (c.isRollback || c.into.history.From != pass.Name(c.truth.Deployment))
 	texts := map[string][]byte{}
 	for _, name := range accounts.Files {
 		isOwn := slices.Contains(c.Displaced, name) || isRollback && !bytes.Equal(own.Text[name], common.Text[name])

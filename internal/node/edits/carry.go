@@ -30,6 +30,7 @@ type carry struct {
 	offered     policy.Edits // those of the truth over which no declared file wins
 	before      policy.Edits // those that into had got before
 	stale       []string     // see staleOriginals
+	isRollback  bool         // a rollback returns to into
 }
 
 // planCarry returns nil if d is to keep its /etc as it is.
@@ -47,7 +48,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		return nil, err
 	}
 	if c.how == policy.SinceCarried {
-		c.before = record.Carried.Changes
+		c.before, c.isRollback = record.Carried.Changes, record.Carried.Rollback
 	}
 	if c.offered, err1 = c.truth.withDrift(); err1 != nil {
 		return nil, err1
@@ -65,6 +66,10 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		return record.Replaced && c.offered[name].IsZero()
 	})
 	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(own), c.before)
+	if c.isRollback {
+		maps.DeleteFunc(own, func(name string, _ object.Checksum) bool { return slices.Contains(accounts.Files, name) }) // they are joined
+		c.DisplaceOwn(own, c.before)
+	}
 	c.stale = c.staleOriginals()
 	if c.how == policy.SinceCarried && maps.Equal(c.offered, c.before) && len(c.stale) == 0 {
 		return nil, nil
@@ -154,6 +159,7 @@ func (c *carry) run(p *pass.Pass) error {
 	maps.Copy(c.History.Left, merged)
 	err = pass.UpdateRecord(p, into, func(g *records.Generation) {
 		g.NoteCarried(c.truth.ID(), c.offered)
+		g.Carried.Rollback = c.isRollback
 	})
 	if err != nil {
 		return err

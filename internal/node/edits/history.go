@@ -110,6 +110,7 @@ func NoteRollback(ctx context.Context, p *pass.Pass, to *sysroot.Deployment) err
 	}
 	err = pass.UpdateRecord(p, to, func(g *records.Generation) {
 		g.NoteCarried(booted.ID(), edits)
+		g.Carried.Rollback = !g.Carried.NeverRan
 	})
 	return errors.Join(err, noteAccounts(p, booted, to))
 }

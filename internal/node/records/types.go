@@ -37,6 +37,8 @@ type Carried struct {
 	Changes policy.Edits `json:"changes"`
 	// NeverRan is that of policy.Generation.
 	NeverRan bool `json:"neverRan,omitempty"`
+	// Rollback says that a rollback returns to the generation, which thus keeps its own /etc.
+	Rollback bool `json:"rollback,omitempty"`
 	// Noted says that the history of From knows of this.
 	Noted bool `json:"noted,omitempty"`
 }
