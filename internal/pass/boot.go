@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -80,7 +81,7 @@ func (p *Pass) decideReboot() policy.Reboot {
 		next = p.Menu[0]
 	}
 	machine := SurveyOf(p).Machine
-	machine.Held = Held(p) != ""
+	machine.Held = Held(p) != "" && !slices.ContainsFunc(p.Active(), func(l *Line) bool { return l.Target == next })
 	decision := machine.Reboot(Name(next), p.Carrying != OutOfStep && !p.boot.OutOfStep)
 	wanted := decision.Required && decision.Refused == ""
 	if p.Apply && (!wanted || p.Carrying == InStep) {
