@@ -1,6 +1,7 @@
 package deployment
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -20,11 +21,12 @@ func shapeAll(ctx context.Context, p *pass.Pass) {
 		w.Inputs = w.Content.Inputs
 		return w.checkRejections(ctx)
 	})(ctx, p)
-	if i := slices.IndexFunc(p.Lines, p.IsDefault); i >= 0 && p.Lines[i].Rejected != "" {
-		survey := pass.SurveyOf(p)
+	if i := slices.IndexFunc(p.Lines, p.IsDefault); i >= 0 && !p.Lines[i].IsActive() {
+		// A default that has failed in this pass is as held as it was in the last.
+		survey, reason := pass.SurveyOf(p), cmp.Or(p.Lines[i].Rejected, pass.Held(p))
 		for _, line := range p.Active() {
-			if survey.Shelters(pass.Name(line.Head())) {
-				line.Rejected = p.Lines[i].Rejected
+			if reason != "" && survey.Shelters(pass.Name(line.Head())) {
+				line.Rejected = reason
 				p.Note(line.ID(), "it stays as it is, since the machine has fallen back on it")
 			}
 		}
