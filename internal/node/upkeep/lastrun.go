@@ -10,14 +10,14 @@ import (
 
 // lastRun is what systemd remembers of a service's program.
 type lastRun struct {
-	isAnswered bool
-	isOneshot  bool
-	started    string // "0" if it remembers no start, and "" for a unit that is no service
-	endedWell  bool
+	isOneshot bool
+	started   string // "0" if it remembers no start, and "" for a unit that is no service
+	endedWell bool
 }
 
 func lastRunOf(ctx context.Context, name string) lastRun {
-	output, err := systemctl(ctx, "show", "--property=Type,Result,ExecMainStartTimestampMonotonic,ExecMainStatus,SuccessExitStatus", "--", name)
+	// Without an answer, nothing is known to have run.
+	output, _ := systemctl(ctx, "show", "--property=Type,Result,ExecMainStartTimestampMonotonic,ExecMainStatus,SuccessExitStatus", "--", name)
 	properties := map[string]string{}
 	for _, line := range strings.Split(output, "\n") {
 		key, value, _ := strings.Cut(line, "=")
@@ -26,19 +26,18 @@ func lastRunOf(ctx context.Context, name string) lastRun {
 	// reset-failed clears the result, but not the status. 15 is the signal with which systemd stops a program.
 	goodStatuses := append(strings.Fields(properties["SuccessExitStatus"]), "0", "15")
 	return lastRun{
-		isAnswered: err == nil,
-		isOneshot:  properties["Type"] == "oneshot",
-		started:    properties["ExecMainStartTimestampMonotonic"],
-		endedWell:  properties["Result"] == "success" && slices.Contains(goodStatuses, properties["ExecMainStatus"]),
+		isOneshot: properties["Type"] == "oneshot",
+		started:   properties["ExecMainStartTimestampMonotonic"],
+		endedWell: properties["Result"] == "success" && slices.Contains(goodStatuses, properties["ExecMainStatus"]),
 	}
 }
 
 // makesUpFor reports whether an inactive unit has run well since it failed. Where systemd cannot tell
-// that from `systemctl reset-failed`, a unit that is not meant to keep running counts as having run.
+// that from `systemctl reset-failed`, a oneshot counts as having run.
 func (r lastRun) makesUpFor(failure records.FailedUnit) bool {
 	switch r.started {
-	case "":
-		return r.isAnswered
+	case "": // a socket, a mount or a timer stays active once it has started
+		return false
 	case "0": // systemd forgets an inactive unit that no other refers to
 		return r.isOneshot
 	}
