@@ -178,6 +178,8 @@ func (m *model) checkReboot(c Command, out Outcome, conflicts bool) {
 		forbids = noRebootChosen
 	case m.carryMustFail():
 		forbids = noRebootOnCarry
+	case out.Held && out.RebootRefused && m.now.running().Health != Unhealthy:
+		// What waits on a held node may be declared no more. Only a bad generation must be left.
 	case m.chosen == no && !conflicts && !out.Rebooted:
 		m.broken(reboots, "%s waits, and --reboot did not reboot: %s", m.now.next().ID, out.Output)
 	}
