@@ -66,11 +66,8 @@ func (a Args) WithoutKeysOf(others Args) Args {
 // longer declared go; a declared key replaces the inherited values of that key; the rest stay. A
 // line that has the declared arguments in their order already is returned as it is.
 func Converge(current, owned, declared Args) Args {
-	isDeclared := func(arg string) bool {
-		return slices.ContainsFunc(declared, func(d string) bool { return keyOf(d) == keyOf(arg) })
-	}
-	kept := current.Minus(slices.DeleteFunc(slices.Clone(owned), isDeclared))
-	inherited := slices.DeleteFunc(slices.Clone(kept), isDeclared)
+	kept := current.Minus(owned.WithoutKeysOf(declared))
+	inherited := kept.WithoutKeysOf(declared)
 	if slices.Equal(kept.Minus(inherited), declared) {
 		return kept
 	}
