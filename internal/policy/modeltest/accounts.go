@@ -30,6 +30,19 @@ func (m *model) accountsClash() bool {
 	return false
 }
 
+// userWithTakenNumber returns an account whose number useradd has also given away in a default that
+// keeps its own /etc, or "". Files in /var may belong to either, so only a person can choose between them.
+func (m *model) userWithTakenNumber() string {
+	users := m.now.running().Users
+	for _, name := range slices.Sorted(maps.Keys(users)) {
+		other := holder(m.now.next(), users[name], name)
+		if m.relation == keepsItsOwn && strings.HasPrefix(name, localPrefix) && strings.HasPrefix(other, localPrefix) {
+			return name
+		}
+	}
+	return ""
+}
+
 // newUserOwnsFiles reports whether a late useradd has taken a number that files of the default have.
 func (m *model) newUserOwnsFiles() bool {
 	return m.now.isWaiting() && slices.ContainsFunc(m.now.next().Owners, func(owner Owner) bool {

@@ -80,6 +80,7 @@ type generation struct {
 	contents       []Content // what was last declared for it; more than one after a pass that did not finish
 	made, promoted int       // when it was built, and when a pass last made it the default
 	wasBooted      bool
+	hadPass        bool // one ran to its end while it was booted
 	unfinished     bool // the last pass for it was killed
 	halfRejected   bool // a rollback from it was killed before the switch
 	rejected       certainty

@@ -9,7 +9,7 @@ import (
 // apply makes a pass in which no check fails.
 func (m *model) apply(c Command) {
 	want := m.role().Content
-	hold, clashes := m.isHeld(want), m.accountsClash()
+	hold, clashes, doubled := m.isHeld(want), m.accountsClash(), m.userWithTakenNumber()
 	if c.Retry {
 		if hold == yes {
 			m.reach("--retry lifts a rejection")
@@ -23,6 +23,10 @@ func (m *model) apply(c Command) {
 	// While a rejection holds, a default whose accounts clash cannot be built again either.
 	conflicts := out.Failed && (m.mayConflict(m.before.next().OS) || !held && m.mayConflict(want.OS) || held && clashes)
 	blocked := conflicts && (held || m.mayConflict(want.OS))
+	if doubled != "" && out.Failed && !m.switched() && (held || m.now.next().Image == want.Image) {
+		m.reach("two users have one number")
+		conflicts, blocked = true, true
+	}
 	finished := !out.Killed && !blocked
 
 	m.noteSwitch(want, held, clashes)
@@ -35,6 +39,7 @@ func (m *model) apply(c Command) {
 	}
 	if !out.Killed {
 		m.checkReboot(c, out, conflicts)
+		m.running().hadPass = true
 	}
 	// An existing default may have been left in the middle of a carry, but a new one is whole.
 	m.checkEdits(finished || m.switched())
@@ -178,8 +183,8 @@ func (m *model) checkReboot(c Command, out Outcome, conflicts bool) {
 		forbids = noRebootChosen
 	case m.carryMustFail():
 		forbids = noRebootOnCarry
-	case out.Held && out.RebootRefused && m.now.running().Health != Unhealthy:
-		// What waits on a held node may be declared no more. Only a bad generation must be left.
+	case out.Held && out.RebootRefused && !m.next().hadPass && m.now.running().Health != Unhealthy:
+		// What waits on a held node, and is not known to have run, may be declared no more.
 	case m.chosen == no && !conflicts && !out.Rebooted:
 		m.broken(reboots, "%s waits, and --reboot did not reboot: %s", m.now.next().ID, out.Output)
 	}
