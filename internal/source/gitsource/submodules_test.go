@@ -13,7 +13,7 @@ func TestRelativeURLsAreReadAsGitDoes(t *testing.T) {
 		git update-index --add --cacheinfo 160000,1111111111111111111111111111111111111111,s
 		git submodule -q init; git config submodule.s.url`
 	for _, parent := range []string{"https://u:p@localhost:1/team/fleet.git", "ssh://localhost/team/fleet/", "git@localhost:team/fleet.git", "git@localhost:/srv/team/fleet", "file:///srv/git/fleet", "/srv/git/fleet"} {
-		for _, url := range []string{"../shared.git", "../../other/shared", "./inside", "https://localhost/absolute"} {
+		for _, url := range []string{"../common.git", "../../other/common", "./inside", "https://localhost/absolute"} {
 			cmd := exec.Command("sh", "-ec", script, "sh", parent, url)
 			cmd.Dir = t.TempDir()
 			want, err := cmd.Output()
