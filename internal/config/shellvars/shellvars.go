@@ -94,13 +94,20 @@ func (e environment) run(statement *syntax.Stmt) error {
 	if command != "export" && command != "readonly" && command != ":" {
 		return ErrNeedsExec
 	}
+	// A shell expands all of a command's words before the command assigns any.
+	var words []string
 	for _, argument := range call.Args[1:] {
 		word, err := e.expand(argument)
-		if name, value, assigns := strings.Cut(word, "="); err == nil && assigns && command != ":" {
-			err = e.Set(name, expand.Variable{Str: value})
-		}
 		if err != nil {
 			return err
+		}
+		words = append(words, word)
+	}
+	for _, word := range words {
+		if name, value, assigns := strings.Cut(word, "="); assigns && command != ":" {
+			if err := e.Set(name, expand.Variable{Str: value}); err != nil {
+				return err
+			}
 		}
 	}
 	return nil
@@ -127,31 +134,14 @@ func (e environment) expand(word *syntax.Word) (value string, err error) {
 	if err != nil {
 		return "", err
 	}
-	value, err = expand.Literal(&expand.Config{Env: e, NoUnset: true}, quoteLiterals(word))
+	if err := quoteLiterals(word, unquoted); err != nil {
+		return "", err
+	}
+	value, err = expand.Literal(&expand.Config{Env: e, NoUnset: true}, word)
 	if unset := new(expand.UnsetParameterError); errors.As(err, unset) {
 		return "", fmt.Errorf("$%s is not defined; define it first, or write ${%[1]s:-} for an empty value", unset.Node.Param.Value)
 	}
 	return value, err
-}
-
-// quoteLiterals takes the backslashes out of unquoted text as a shell does, and keeps a tilde from
-// standing for a home on this machine.
-func quoteLiterals(word *syntax.Word) *syntax.Word {
-	quoted := &syntax.Word{}
-	for _, part := range word.Parts {
-		if literal, isLiteral := part.(*syntax.Lit); isLiteral {
-			var text []byte
-			for i := 0; i < len(literal.Value); i++ {
-				if literal.Value[i] == '\\' && i+1 < len(literal.Value) {
-					i++
-				}
-				text = append(text, literal.Value[i])
-			}
-			part = &syntax.SglQuoted{Value: string(text)}
-		}
-		quoted.Parts = append(quoted.Parts, part)
-	}
-	return quoted
 }
 
 // Exec is Read for a file that has to be run. It runs with /bin/sh, in the file's folder.

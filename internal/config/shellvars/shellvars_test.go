@@ -16,6 +16,8 @@ export C="double $A \$A \"q\"" D=${A}x$KNOWN
 E=${MISSING:-fallback}; : ${F:=assigned}
 G="two
 lines" H=$((2 + 3)) I=${A%% *}
+J="${J:-{\"k\": 'v'\}}" K=${K:-a\ b'$c'"\$d"~} L="${L:-a\ b\\c${M:-\$'x'}}" N=${B#*\ }
+O=old; export O=new P=$O
 `
 
 func TestReadsWhatTheShellWould(t *testing.T) {
@@ -25,7 +27,7 @@ func TestReadsWhatTheShellWould(t *testing.T) {
 	}
 	read, err1 := Read(path, known, nil)
 	run, err2 := Exec(t.Context(), path, known, nil)
-	if err := errors.Join(err1, err2); err != nil || len(read) != 9 || !maps.Equal(read, run) {
+	if err := errors.Join(err1, err2); err != nil || len(read) != 15 || !maps.Equal(read, run) {
 		t.Errorf("read %q, but the shell has %q: %v", read, run, err)
 	}
 }
@@ -41,7 +43,7 @@ func TestAssignmentsAreFoundWithoutRunning(t *testing.T) {
 }
 
 func TestCommandsAreNotRun(t *testing.T) {
-	for _, text := range []string{"A=$(id)", "A=`id`", "A=${B:-$(id)}", "id", ". ./other", "A=1 >file", "if true; then A=1; fi", "A=1 id"} {
+	for _, text := range []string{"A=$(id)", "A=`id`", "A=${B:-$(id)}", "id", ". ./other", "A=1 >file", "if true; then A=1; fi", "A=1 id", `A="${A:-'$B'}"`} {
 		if _, err := Parse("vars", "\n"+text, nil, nil); !errors.Is(err, ErrNeedsExec) || !strings.HasPrefix(err.Error(), "vars:2: ") {
 			t.Errorf("%s gave %v", text, err)
 		}

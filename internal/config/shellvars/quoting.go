@@ -1,0 +1,66 @@
+package shellvars
+
+import (
+	"fmt"
+	"strings"
+
+	"mvdan.cc/sh/v3/syntax"
+)
+
+// quoting says where a word stands, which decides what its backslashes and single quotes mean.
+type quoting int
+
+const (
+	unquoted      quoting = iota
+	quotedDefault         // it is the word in "${NAME:-word}"
+)
+
+// quoteLiterals rewrites a word's plain text as the quoted text that a shell makes of it. That also
+// keeps a tilde from standing for a home on this machine.
+func quoteLiterals(word *syntax.Word, where quoting) error {
+	for i, part := range word.Parts {
+		switch part := part.(type) {
+		case *syntax.Lit:
+			word.Parts[i] = &syntax.SglQuoted{Value: unescape(part.Value, where)}
+		case *syntax.SglQuoted:
+			if where == quotedDefault {
+				// The quotes are mere text there, but the parser has not looked between them.
+				if strings.ContainsAny(part.Value, "$`\\\"}") {
+					return fmt.Errorf("only a shell can read these single quotes inside double ones, as if %w", ErrNeedsExec)
+				}
+				part.Value = "'" + part.Value + "'"
+			}
+		case *syntax.DblQuoted:
+			for _, inner := range part.Parts {
+				if err := quoteDefault(inner, quotedDefault); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := quoteDefault(part, where); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// quoteDefault is quoteLiterals for the word of ${NAME:-word} and its like. A pattern stays as it is.
+func quoteDefault(part syntax.WordPart, where quoting) error {
+	parameter, isParameter := part.(*syntax.ParamExp)
+	if !isParameter || parameter.Exp == nil || parameter.Exp.Word == nil || strings.ContainsAny(parameter.Exp.Op.String(), "#%") {
+		return nil
+	}
+	return quoteLiterals(parameter.Exp.Word, where)
+}
+
+func unescape(literal string, where quoting) string {
+	var text []byte
+	for i := 0; i < len(literal); i++ {
+		if literal[i] == '\\' && i+1 < len(literal) && (where == unquoted || strings.IndexByte("$`\\\"}", literal[i+1]) >= 0) {
+			i++
+		}
+		text = append(text, literal[i])
+	}
+	return string(text)
+}
