@@ -3,6 +3,7 @@ package gitsource
 import (
 	"context"
 	"maps"
+	"path"
 	"path/filepath"
 	"strings"
 
@@ -13,19 +14,24 @@ import (
 type attributeFiles map[string]string
 
 // forgetStaleFiles empties a checkout that was made with other attributes. They decide how a file is
-// written, and git writes only the files whose own content has changed.
-func (r repository) forgetStaleFiles(ctx context.Context, wanted attributeFiles) error {
-	entries, err := r.list(ctx, "ls-files", "-z", "--stage", ":(glob)**/.gitattributes")
+// written, and git writes only the files whose own content has changed. It also empties one that loses
+// a submodule, whose attributes git would read in the folder that is left.
+func (r repository) forgetStaleFiles(ctx context.Context, wanted listing) error {
+	entries, err := r.list(ctx, "ls-files", "-z", "--stage")
 	if err != nil {
 		return err
 	}
-	present := attributeFiles{}
+	present, losesSubmodule := attributeFiles{}, false
 	for _, entry := range entries {
 		about, name, _ := strings.Cut(entry, "\t")
-		_, hashAndStage, _ := strings.Cut(about, " ")
-		present[name], _, _ = strings.Cut(hashAndStage, " ")
+		switch mode, hashAndStage, _ := strings.Cut(about, " "); {
+		case mode == "160000":
+			losesSubmodule = losesSubmodule || wanted.gitlinks[name] == ""
+		case path.Base(name) == ".gitattributes":
+			present[name], _, _ = strings.Cut(hashAndStage, " ")
+		}
 	}
-	if maps.Equal(present, wanted) {
+	if maps.Equal(present, wanted.attributes) && !losesSubmodule {
 		return nil
 	}
 	// The index goes last, so that a run which is killed is made again.

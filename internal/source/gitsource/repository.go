@@ -153,7 +153,7 @@ func (c *Clone) checkOut(ctx context.Context, r repository, revision Revision, d
 	if err != nil {
 		return err
 	}
-	if err := r.forgetStaleFiles(ctx, l.attributes); err != nil {
+	if err := r.forgetStaleFiles(ctx, l); err != nil {
 		return err
 	}
 	r = r.withLFS()
