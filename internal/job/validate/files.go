@@ -11,6 +11,7 @@ import (
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/files"
 	"reconcile/internal/config/selinux"
+	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/sys/rootpath"
 )
@@ -35,6 +36,9 @@ func newTrial(d *pass.Desired, stateroot string, s source, strict bool) trial {
 
 func (t trial) readlink(name string) (string, error) {
 	state, err := t.view.Stat(name)
+	if !state.Exists() {
+		return sysroot.SkeletonLink(name), err
+	}
 	return state.Target, err
 }
 
@@ -48,31 +52,40 @@ func (t trial) run() error {
 	if len(t.stateroot.Packages) > 0 {
 		return nil
 	}
+	layer, err := t.plan(layered, entries)
+	if err != nil {
+		return err
+	}
+	// Files in /usr/etc are the defaults of /etc, so the rest is planned on what the layer leaves.
+	if len(layer.Changes) > 0 && len(layer.Faults) == 0 {
+		t.view.Root = t.source.root.Clone()
+		if err := layer.ApplyToTree(t.view.Root); err != nil {
+			return err
+		}
+		if err := t.source.inspect(t.view.Root); err != nil {
+			return fmt.Errorf("with the declared files laid, %w", err)
+		}
+	}
+	_, err = t.plan(kept, entries)
+	return err
+}
+
+// plan plans some of all the entries on the view, and reports their faults.
+func (t trial) plan(some, all []files.Entry) (_ *files.Plan, err error) {
 	scope := files.PlainScope(t.view)
 	scope.Fixed = true
-	read := files.Reader(entries, t.readlink, t.view.Stat)
-	var err error
+	read := files.Reader(all, t.readlink, t.view.Stat)
 	if scope.Accounts, err = accounts.Read(read); err != nil {
-		return err
+		return nil, err
 	}
 	if _, err := selinux.Load(read); err != nil && !errors.Is(err, fs.ErrPermission) {
-		return err
+		return nil, err
 	}
-	layer := scope.Plan(layered)
-	for _, fault := range slices.Concat(layer.Faults, scope.Plan(kept).Faults) {
-		t.report(fault, entries)
+	plan := scope.Plan(some)
+	for _, fault := range plan.Faults {
+		t.report(fault, all)
 	}
-	if len(layer.Changes) == 0 || len(layer.Faults) > 0 {
-		return nil
-	}
-	final := t.source.root.Clone()
-	if err := layer.ApplyToTree(final); err != nil {
-		return err
-	}
-	if err := t.source.inspect(final); err != nil {
-		return fmt.Errorf("with the declared files laid, %w", err)
-	}
-	return nil
+	return plan, nil
 }
 
 // compose settles the claims through the tree's symlinks. Of all entries, layered go into the commit,

@@ -22,6 +22,7 @@ type Target struct {
 	rest          files.View
 	// uncertain is set in a plan that does not know the new tree, and so cannot tell a fault for sure.
 	uncertain bool
+	isVarNew  bool // /var is foreseen, and has yet to be filled
 }
 
 // Foresee describes the generation that a snapshot and the Line's predecessor will make.
@@ -69,7 +70,7 @@ func newTarget(p *pass.Pass, stateroot, varDir string, from *sysroot.Deployment,
 		if !onDisk {
 			t.etc.Current, t.etc.Defaults = files.Merged{Root: root, Local: t.etc.Current, NewDefaults: fresh}, fresh
 			if p.Sysroot.VarIsEmpty(stateroot) {
-				t.variable.Current = fresh
+				t.variable.Current, t.isVarNew = fresh, true
 			}
 		}
 	}
@@ -119,6 +120,11 @@ func (t *Target) original(name string) (files.State, error) {
 
 // Readlink reads the symlinks that paths are resolved through: those that no account could have made.
 func (t *Target) Readlink(name string) (string, error) {
+	if target := sysroot.SkeletonLink(name); target != "" && t.isVarNew {
+		if state, err := t.variable.Current.Stat(name); !state.Exists() {
+			return target, err
+		}
+	}
 	if scope := t.scopeOf(name); scope != nil {
 		return scope.Readlink(name)
 	}

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
@@ -47,6 +48,9 @@ var skeleton = map[string]struct {
 	mode   uint32
 	target string
 }{"lib": {mode: 0o755}, "log": {mode: 0o755}, "tmp": {mode: 0o1777}, "run": {target: "../run"}, "lock": {target: "../run/lock"}}
+
+// SkeletonLink returns the target of the symlink that a new /var gets at a path where its tree has nothing, or "".
+func SkeletonLink(name string) string { return skeleton[strings.TrimPrefix(name, "/var/")].target }
 
 // VarIsEmpty reports whether a stateroot's /var holds no more than a new one does.
 func (s *Sysroot) VarIsEmpty(stateroot string) bool {
