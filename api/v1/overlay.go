@@ -47,7 +47,7 @@ type File struct {
 	// Removes whatever is there, a whole folder included.
 	Absent bool `json:"absent,omitempty"`
 	// Its permissions, in octal. Default: 0644 for a file, 0755 for a new folder, and 0600 for a file
-	// whose source, or one of whose variables, is private and outside the manifests' folder.
+	// whose source is private and outside the manifests' folder.
 	Mode *Mode `json:"mode,omitempty"`
 	// Its owner, as user:group. Default: root.
 	Owner string `json:"owner,omitempty" validate:"omitempty,owner"`
