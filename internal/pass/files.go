@@ -28,6 +28,8 @@ type Upkeep struct {
 	Units []records.Unit
 	// Told names the units that the pass has dealt with.
 	Told []string
+	// Secrets lists the declared files of commits that have a value from a private file.
+	Secrets []string
 	// Spoiled lists the errors of single paths. They fail their resources only once all else is done.
 	Spoiled []*files.Error
 }

@@ -46,7 +46,7 @@ func build(ctx context.Context, w work) error {
 			return fmt.Errorf("check out %s: %w", w.Final.Sum.Short(), err)
 		}
 		actions[0].Target = "generation " + d.String()
-		record := records.Generation{Checks: w.checks()}
+		record := records.Generation{Checks: w.checks(), Secrets: w.pass.Upkeep.Secrets}
 		noteContent(&record, w.Content)
 		if len(record.Checks) > 0 {
 			record.Health = policy.OnTrial

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"reconcile/internal/config/files"
+	"reconcile/internal/node/records"
 	"reconcile/internal/node/upkeep"
 	"reconcile/internal/ostree/tree"
 	"reconcile/internal/pass"
@@ -64,6 +65,9 @@ func classify(p *pass.Pass, line *pass.Line, t *upkeep.Target) (layered []files.
 			line.Entries = append(line.Entries, e)
 		default:
 			layered = append(layered, e)
+			if e.Content.Secret {
+				p.Upkeep.Secrets = append(p.Upkeep.Secrets, e.Path)
+			}
 		}
 	}
 	hold(p, line, faults)
@@ -95,11 +99,13 @@ func describeLayer(ctx context.Context, p *pass.Pass, line *pass.Line, layered [
 	if head != nil && head.Commit == line.Final.Sum {
 		return nil
 	}
+	var record records.Generation
 	if head != nil && p.HasCommit(head.Commit) {
 		var err error
 		if before, err = p.Stored(head.Commit); err != nil {
 			return err
 		}
+		record, _ = p.Records.Generation(head.ID()).Load() // whatever changes a damaged one reports it
 	}
 	var changes []files.Change
 	declared := map[string]bool{}
@@ -108,6 +114,9 @@ func describeLayer(ctx context.Context, p *pass.Pass, line *pass.Line, layered [
 		change.Restores = entry == nil
 		if entry != nil {
 			change.Attribute(*entry)
+		}
+		if slices.Contains(record.Secrets, name) {
+			change.HideSecret()
 		}
 		if differs {
 			changes = append(changes, change)

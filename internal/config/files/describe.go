@@ -24,6 +24,7 @@ type Change struct {
 	Details       []string
 	Diff          string
 	Units         []records.Unit
+	FormerUnits   []records.Unit // those that the path was declared with until now
 }
 
 // ContentNotShown starts the detail that stands in for a diff.
@@ -48,8 +49,11 @@ func (p *Plan) describe(st *step, planned map[string]*step) (Change, error) {
 	if st.entry == nil {
 		c.Resource, c.Restores, c.Units = st.resource(), true, st.old.Units
 	} else {
-		c.Units = st.entry.Units
+		c.Units, c.FormerUnits = st.entry.Units, st.old.Units
 		c.Attribute(*st.entry)
+	}
+	if st.old.Secret {
+		c.HideSecret()
 	}
 	if st.entry != nil && st.entry.Owner.String() != "" {
 		for i, detail := range c.Details {
@@ -64,7 +68,14 @@ func (p *Plan) describe(st *step, planned map[string]*step) (Change, error) {
 // Attribute names the entry that is behind the change, and hides what that keeps secret.
 func (c *Change) Attribute(e Entry) {
 	c.Resource = e.Author(c.OnlyOwner)
-	if e.Content.Secret && c.Diff != "" {
+	if e.Content.Secret {
+		c.HideSecret()
+	}
+}
+
+// HideSecret takes out the diff, since one of its sides has a value from a private file.
+func (c *Change) HideSecret() {
+	if c.Diff != "" {
 		c.Diff, c.Details = "", append(c.Details, ContentNotShown+"it has a value from a private file")
 	}
 }

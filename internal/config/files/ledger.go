@@ -36,6 +36,8 @@ type Record struct {
 	Units    []records.Unit `json:"units,omitempty"`
 	// Wrote tells our content from that of others. Earlier versions neither write nor keep it.
 	Wrote Marks `json:"wrote,omitempty"`
+	// Secret is that of the Content that was written.
+	Secret bool `json:"secret,omitempty"`
 	// SetMode and SetOwner say that a manifest has decided these for a folder.
 	SetMode  bool `json:"setMode,omitempty"`
 	SetOwner bool `json:"setOwner,omitempty"`
@@ -59,7 +61,7 @@ const (
 
 func (r Record) equal(other Record) bool {
 	return r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
-		r.Wrote == other.Wrote && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
+		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
 		r.WasExposed == other.WasExposed && r.WasHidden == other.WasHidden && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }
 

@@ -88,7 +88,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	record.SetMode, record.SetOwner = e.setsMode(), st.wanted.Mode.IsDir() && e.setsOwner()
 	record.WasExposed = record.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()
 	if replaces {
-		record.Wrote = markOf(e)
+		record.Wrote, record.Secret = markOf(e), e.Content.Secret
 	}
 	return &record, nil
 }

@@ -2,7 +2,9 @@ package export
 
 import (
 	"errors"
+	"log/slog"
 	"path"
+	"slices"
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/accounts"
@@ -13,6 +15,7 @@ import (
 	"reconcile/internal/ostree/tree"
 	"reconcile/internal/pass"
 	"reconcile/internal/sys/glob"
+	"reconcile/internal/sys/rootpath"
 )
 
 // unshared lists the files of /etc that belong to one machine, or that programs keep for themselves.
@@ -53,7 +56,7 @@ func (x *exporter) claims(d *sysroot.Deployment) (claims map[string]claim, wasEx
 		ledger, err := files.OpenLedger(dir)
 		x.check(err)
 		for name, record := range ledger.All() {
-			claims[name] = claim{by: record.By, units: record.Units, onlyOwner: !record.Replaced}
+			claims[name] = claim{by: record.By, units: record.Units, onlyOwner: !record.Replaced, secret: record.Secret}
 			wasExposed[name] = record.WasExposed
 		}
 	}
@@ -88,13 +91,24 @@ func addDeclared(claims map[string]claim, declared *files.Declaration) {
 func (x *exporter) addLocalChanges(claims map[string]claim, d *sysroot.Deployment) {
 	changes, err := etcmerge.Changes(d.Root)
 	x.check(err)
+	defaults := files.Checkout{Disk: files.NewDisk(d.Root, "/")}
+	var leftOut []string
 	for _, change := range changes {
 		c, isClaimed := claims[change.Path]
 		isDecided := c.isDeclared && !c.onlyOwner && !c.keepPerm
 		if glob.MatchAny(unshared, change.Path) || isDecided || isClaimed && change.OnlyOwner {
 			continue
 		}
-		claims[change.Path] = claim{by: c.by, units: c.units, owner: c.owner}
+		if slices.ContainsFunc(leftOut, func(dir string) bool { return rootpath.Under(change.Path, dir) }) {
+			continue
+		}
+		shipped, err := defaults.Stat(change.Path)
+		if x.check(err); shipped.Exists() && change.Local.Exists() && shipped.Mode.IsDir() != change.Local.Mode.IsDir() {
+			slog.Warn("a path is left out, with all below it: a manifest cannot put a "+change.Local.Mode.Noun()+" in the place of the tree's "+shipped.Mode.Noun(), "path", change.Path)
+			leftOut = append(leftOut, change.Path)
+			continue
+		}
+		claims[change.Path] = claim{by: c.by, units: c.units, owner: c.owner, secret: c.secret}
 	}
 }
 
@@ -119,10 +133,16 @@ func (x *exporter) addLayered(claims map[string]claim, d *sysroot.Deployment) {
 	if x.check(errors.Join(err1, err2)); x.err != nil {
 		return
 	}
+	record, err := x.pass.Records.Generation(d.ID()).Load()
+	x.check(err)
+	base, final := files.Tree{Root: before.Tree}, files.Tree{Root: after.Tree}
 	add := func(name string, node *tree.Node) (*tree.Node, error) {
-		state, err := files.Tree{Root: after.Tree}.Stat(name)
-		claims[name] = claim{recorded: &state}
-		return node, err
+		state, err1 := final.Stat(name)
+		change, _, err2 := files.Compare(name, base, final)
+		// A copy of a file that only has another owner would hide the base's updates to it.
+		onlyOwner := change.OnlyOwner && !state.Mode.IsSymlink()
+		claims[name] = claim{recorded: &state, onlyOwner: onlyOwner, secret: slices.Contains(record.Secrets, name)}
+		return node, errors.Join(err1, err2)
 	}
 	differences, err := tree.Diff("", before.Tree, after.Tree)
 	x.check(err)

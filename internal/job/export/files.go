@@ -150,6 +150,7 @@ func (w describer) addWithCapability(name string, c claim, state files.State) {
 
 func (w describer) describeFile(name string, c claim, state files.State) v1.File {
 	file := v1.File{Path: name, Absent: !state.Exists(), Directory: state.Mode.IsDir(), Symlink: state.Target}
+	c.keepPerm = c.keepPerm && !w.hasOddMode(name, c, state)
 	if c.keepPerm && file.Directory && c.owner.String() == "" {
 		return file
 	}
@@ -182,6 +183,14 @@ func (w describer) describeFile(name string, c claim, state files.State) v1.File
 	}
 	file.Source = v1.Path(w.system.viewOf(name).HostPath(name))
 	return file
+}
+
+// hasOddMode reports whether a folder still has an unusual mode that it was made with, and naming that
+// mode would not take the folder from an account.
+func (w describer) hasOddMode(name string, c claim, declared files.State) bool {
+	found, err := w.system.Stat(name)
+	w.check(err)
+	return found.Mode == declared.Mode && found.Mode.Perm() != 0o755 && (found.UID|found.GID == 0 || c.owner.String() != "")
 }
 
 // checkOnDisk fails if a file cannot be named where it is, because it has been changed there.

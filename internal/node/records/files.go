@@ -36,6 +36,8 @@ type FailedUnit struct {
 	Cause string `json:"cause,omitempty"`
 	// Started is systemd's stamp of the last start of its program before the failure.
 	Started string `json:"started,omitempty"`
+	// KeptRunning identifies the run that went on with its old files, as after a reload that failed.
+	KeptRunning string `json:"keptRunning,omitempty"`
 }
 
 // UnconfirmedUnits returns the record of the units that ran just after they were told, and have not

@@ -18,6 +18,8 @@ type Generation struct {
 	AdoptedArgs []string `json:"adoptedArgs,omitempty"`
 	Health      Health   `json:"health,omitempty"`
 	Checks      []Check  `json:"checks,omitempty"`
+	// Secrets lists the files of its commit that have a value from a private file.
+	Secrets []string `json:"secrets,omitempty"`
 	// Carried is set while its /etc is kept in step with that of another, until it first runs.
 	Carried *Carried `json:"carried,omitempty"`
 }
