@@ -148,3 +148,13 @@ func TestBootLifeOfANode(t *testing.T) {
 		t.Errorf("the kernel panicked %d times; it gets two tries", panics)
 	}
 }
+
+func TestBootUnitsThatFail(t *testing.T) {
+	script, err := os.ReadFile("testdata/units.sh")
+	if err != nil {
+		t.Fatal(err)
+	}
+	m := newDebian(t, newMachine(t), string(script))
+	m.run("reconcile", "image", "m", "--output", "disk.raw")
+	m.matches(m.boot(t, "disk.raw", false, 15*time.Minute), "every unit has been seen to")
+}

@@ -30,6 +30,10 @@ func stateOf(ctx context.Context, name string) unitState {
 	if state == "inactive" {
 		return unitInactive
 	}
+	// A unit that is restarted slowly enough never reaches its start limit, and so never counts as failed.
+	if state == "activating" && lastRunOf(ctx, name).hasCrashed {
+		return unitFailed
+	}
 	return unitOnItsWay
 }
 
@@ -104,9 +108,12 @@ func isSettled(ctx context.Context, p *pass.Pass, unit records.FailedUnit) bool 
 	if !isDeclared {
 		return true
 	}
-	switch state := stateOf(ctx, unit.Name); {
+	state := stateOf(ctx, unit.Name)
+	switch {
 	case state == unitActive:
-		return true
+		if unit.KeptRunning == "" || lastRunOf(ctx, unit.Name).hasReadFilesSince(unit) {
+			return true
+		}
 	case unit.Cause != "":
 		if state == unitInactive && lastRunOf(ctx, unit.Name).makesUpFor(unit) {
 			return true
@@ -118,6 +125,10 @@ func isSettled(ctx context.Context, p *pass.Pass, unit records.FailedUnit) bool 
 	default:
 		return state == unitInactive
 	}
-	p.Fail(id, fmt.Errorf("%s has not run since its files changed; correct them, or start it with `systemctl restart %[1]s`. The cause: %s", unit.Name, unit.Cause))
+	problem := "has not run since its files changed"
+	if state == unitActive {
+		problem = "still runs with its old files"
+	}
+	p.Fail(id, fmt.Errorf("%s %s; correct them, or start it with `systemctl restart %[1]s`. The cause: %[3]s", unit.Name, problem, unit.Cause))
 	return false
 }

@@ -39,6 +39,9 @@ func (j job) carryOut(ctx context.Context, scope *files.Scope, plan *files.Plan)
 	if j.line != nil && j.line.IsNew && scope.Prefix == "/etc" {
 		unlisted = j.line
 	}
+	if j.isRunning(scope) {
+		addFailedFormerUnits(ctx, p, plan.Changes)
+	}
 	outcome := files.Outcome{Changes: plan.Changes, Displaced: plan.Displaced}
 	if p.Apply {
 		outcome = files.Outcome{}

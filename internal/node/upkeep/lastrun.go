@@ -1,6 +1,7 @@
 package upkeep
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -13,11 +14,15 @@ type lastRun struct {
 	isOneshot bool
 	started   string // "0" if it remembers no start, and "" for a unit that is no service
 	endedWell bool
+	// hasCrashed says that the program has failed, and systemd is about to start it again.
+	hasCrashed bool
+	activated  string // when the unit last became active
+	reloaded   string // the result of the last reload
 }
 
 func lastRunOf(ctx context.Context, name string) lastRun {
 	// Without an answer, nothing is known to have run.
-	output, _ := systemctl(ctx, "show", "--property=Type,Result,ExecMainStartTimestampMonotonic,ExecMainStatus,SuccessExitStatus", "--", name)
+	output, _ := systemctl(ctx, "show", "--property=Type,SubState,Result,ReloadResult,ActiveEnterTimestampMonotonic,ExecMainStartTimestampMonotonic,ExecMainStatus,SuccessExitStatus", "--", name)
 	properties := map[string]string{}
 	for _, line := range strings.Split(output, "\n") {
 		key, value, _ := strings.Cut(line, "=")
@@ -26,10 +31,23 @@ func lastRunOf(ctx context.Context, name string) lastRun {
 	// reset-failed clears the result, but not the status. 15 is the signal with which systemd stops a program.
 	goodStatuses := append(strings.Fields(properties["SuccessExitStatus"]), "0", "15")
 	return lastRun{
-		isOneshot: properties["Type"] == "oneshot",
-		started:   properties["ExecMainStartTimestampMonotonic"],
-		endedWell: properties["Result"] == "success" && slices.Contains(goodStatuses, properties["ExecMainStatus"]),
+		isOneshot:  properties["Type"] == "oneshot",
+		started:    properties["ExecMainStartTimestampMonotonic"],
+		endedWell:  properties["Result"] == "success" && slices.Contains(goodStatuses, properties["ExecMainStatus"]),
+		hasCrashed: strings.HasPrefix(properties["SubState"], "auto-restart") && properties["Result"] != "success",
+		activated:  properties["ActiveEnterTimestampMonotonic"],
+		reloaded:   cmp.Or(properties["ReloadResult"], "success"),
 	}
+}
+
+// stamp changes when the unit is started again, or a reload ends otherwise than the one before.
+func (r lastRun) stamp() string {
+	return strings.Join([]string{r.activated, r.started, r.reloaded}, " ")
+}
+
+// hasReadFilesSince reports whether a unit that kept running has since been restarted or reloaded well.
+func (r lastRun) hasReadFilesSince(failure records.FailedUnit) bool {
+	return r.stamp() != failure.KeptRunning && r.reloaded == "success"
 }
 
 // makesUpFor reports whether an inactive unit has run well since it failed. Where systemd cannot tell

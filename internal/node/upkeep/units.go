@@ -12,20 +12,42 @@ import (
 	"reconcile/internal/config/files"
 	"reconcile/internal/node/records"
 	"reconcile/internal/pass"
+	"reconcile/internal/sys/rootpath"
 	"reconcile/internal/sys/subprocess"
 )
 
 // daemonReload stands for systemd itself, which must read a unit's new file before the unit restarts.
 var daemonReload = records.Unit{Name: "systemd"}
 
+// unitSources lists the paths that systemd, or one of its usual generators, makes units of.
+var unitSources = []string{"/etc/systemd", "/etc/containers/systemd", "/etc/init.d", "/etc/fstab", "/etc/crypttab", "/etc/integritytab", "/etc/veritytab"}
+
 func unitsOf(changes []files.Change) (units []records.Unit) {
 	for _, change := range changes {
-		if len(change.Units) > 0 && strings.HasPrefix(change.Path, "/etc/systemd/") {
+		if len(change.Units) > 0 && slices.ContainsFunc(unitSources, func(source string) bool { return rootpath.Under(change.Path, source) }) {
 			units = append(units, daemonReload)
 		}
 		units = append(units, change.Units...)
 	}
 	return units
+}
+
+// addFailedFormerUnits lets a revert start a failed unit, although it also takes back the line that named it.
+func addFailedFormerUnits(ctx context.Context, p *pass.Pass, changes []files.Change) {
+	hasFailed := map[string]bool{}
+	for i, change := range changes {
+		for _, unit := range change.FormerUnits {
+			if slices.ContainsFunc(change.Units, func(named records.Unit) bool { return named.Name == unit.Name }) {
+				continue
+			}
+			if _, known := hasFailed[unit.Name]; !known {
+				hasFailed[unit.Name] = failureOf(p, unit.Name).Cause != "" || stateOf(ctx, unit.Name) == unitFailed
+			}
+			if hasFailed[unit.Name] {
+				changes[i].Units = append(slices.Clone(changes[i].Units), unit)
+			}
+		}
+	}
 }
 
 // distinct lists each unit once, systemd first. A restart makes a reload needless.
@@ -116,8 +138,11 @@ func tell(ctx context.Context, p *pass.Pass, verb string, failure records.Failed
 	if ctx.Err() != nil {
 		return err
 	}
-	failure.Cause = err.Error()
-	failure.Started = lastRunOf(ctx, failure.Name).started
+	run := lastRunOf(ctx, failure.Name)
+	failure = records.FailedUnit{Name: failure.Name, Cause: err.Error(), Started: run.started}
+	if stateOf(ctx, failure.Name) == unitActive {
+		failure.KeptRunning = run.stamp()
+	}
 	return errors.Join(fmt.Errorf("%s: %w", failure.Name, err), setFailure(p, failure.Name, &failure))
 }
 
