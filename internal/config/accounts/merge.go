@@ -44,40 +44,6 @@ func Merge(local, oldDefaults, newDefaults Reader) ([]Update, error) {
 	return updates, nil
 }
 
-// Join returns own with the accounts that were added, changed or removed between common and changed.
-func Join(common, changed, own []byte) []byte {
-	before, now := parse(common), parse(changed)
-	lines := slices.DeleteFunc(parse(own), func(l line) bool { return l.isAccount() && find(before, l[0]) != nil && find(now, l[0]) == nil })
-	for _, l := range now {
-		switch at := slices.IndexFunc(lines, func(other line) bool { return other[0] == l[0] }); {
-		case !l.isAccount() || slices.Equal(l, find(before, l[0])):
-		case at >= 0:
-			lines[at] = l
-		default:
-			lines = insert(lines, l)
-		}
-	}
-	return format(lines)
-}
-
-// NewlyShared returns two accounts that have one number in a joined file, but in neither of its parts.
-func NewlyShared(path string, joined []byte, parts ...[]byte) (first, second string) {
-	holders := map[uint32]string{}
-	for _, l := range parse(joined) {
-		id, valid := l.number(idField)
-		if !valid || strings.HasSuffix(path, "shadow") {
-			continue
-		}
-		holder, taken := holders[id]
-		hasBoth := func(part []byte) bool { return find(parse(part), holder) != nil && find(parse(part), l[0]) != nil }
-		if taken && !slices.ContainsFunc(parts, hasBoth) {
-			return holder, l[0]
-		}
-		holders[id] = l[0]
-	}
-	return "", ""
-}
-
 // insert puts an account before a line that brings in NIS, which would shadow it.
 func insert(lines []line, account line) []line {
 	at := slices.IndexFunc(lines, func(l line) bool { return strings.HasPrefix(l[0], "+") })

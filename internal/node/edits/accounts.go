@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"maps"
 	"path/filepath"
 	"slices"
 
@@ -94,13 +95,23 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 	}
 	// After a rollback, the generation's own file is one that the running /etc has left behind.
 	isRollback := c.how == policy.SinceCarried && common.Text != nil && (c.isRollback || c.into.history.From != pass.Name(c.truth.Deployment))
-	texts := map[string][]byte{}
+	texts, kept := accounts.Texts{}, accounts.Texts{} // kept also has the files that no carry touches
 	for _, name := range accounts.Files {
 		isOwn := slices.Contains(c.Displaced, name) || isRollback && !bytes.Equal(own.Text[name], common.Text[name])
-		if !isOwn || !slices.Contains(c.Copy, name) || running.Text[name] == nil || own.Text[name] == nil {
-			continue
+		switch isCopied := slices.Contains(c.Copy, name); {
+		case running.Text[name] == nil || own.Text[name] == nil:
+		case isCopied && isOwn:
+			texts[name] = accounts.Join(name, common.Text[name], running.Text[name], own.Text[name])
+			kept[name] = texts[name]
+		case !isCopied && !slices.Contains(c.Revert, name) && !c.into.ledger.Replaces(name):
+			kept[name] = own.Text[name]
 		}
-		texts[name], joined = accounts.Join(common.Text[name], running.Text[name], own.Text[name]), append(joined, name)
+	}
+	if common.Text != nil {
+		maps.Copy(texts, accounts.Complete(common.Text, running.Text, kept))
+	}
+	joined = slices.Sorted(maps.Keys(texts))
+	for _, name := range joined {
 		if first, second := accounts.NewlyShared(name, texts[name], running.Text[name], own.Text[name]); first != "" {
 			return nil, fmt.Errorf("%s and %s would have the same number in its %s; give the one on the running system another", first, second, name)
 		}
@@ -108,6 +119,10 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 	for _, name := range joined {
 		if c.History.Left[name], err = rewrite(c.into.Deployment, accounts.Update{Path: name, Text: texts[name]}); err != nil {
 			return nil, err
+		}
+		// The running generation may be left with the only copy of an account.
+		if !accounts.Covers(texts[name], running.Text[name]) {
+			delete(c.History.Received, name)
 		}
 	}
 	return joined, nil

@@ -1,0 +1,107 @@
+package accounts
+
+import (
+	"slices"
+	"strings"
+)
+
+// Texts holds the account files of one /etc, by path.
+type Texts map[string][]byte
+
+var (
+	userFiles  = []string{"/etc/passwd", "/etc/shadow"}
+	groupFiles = []string{"/etc/group", "/etc/gshadow"}
+)
+
+// Join returns own with the accounts and the group members that were added, changed or removed between
+// common and changed.
+func Join(path string, common, changed, own []byte) []byte {
+	before, now := parse(common), parse(changed)
+	lines := slices.DeleteFunc(parse(own), func(l line) bool { return l.isAccount() && find(before, l[0]) != nil && find(now, l[0]) == nil })
+	for _, l := range now {
+		old, at := find(before, l[0]), slices.IndexFunc(lines, func(other line) bool { return other[0] == l[0] })
+		switch {
+		case !l.isAccount() || slices.Equal(l, old):
+		case at < 0:
+			lines = insert(lines, l)
+		case slices.Contains(groupFiles, path) && old != nil && len(l) > membersField:
+			members := slices.Concat(without(lines[at].members(), without(old.members(), l.members())), without(l.members(), old.members(), lines[at].members()))
+			lines[at] = slices.Clone(l)
+			lines[at][membersField] = strings.Join(members, ",")
+		default:
+			lines[at] = l
+		}
+	}
+	return format(lines)
+}
+
+func without(names []string, others ...[]string) []string {
+	all := slices.Concat(others...)
+	return slices.DeleteFunc(slices.Clone(names), func(name string) bool { return slices.Contains(all, name) })
+}
+
+// Complete returns those of the joined files that lack a line of an account which was changed or put
+// to use between common and changed, with that line. An account thus arrives whole.
+func Complete(common, changed, joined Texts) Texts {
+	var users, groups []string
+	for _, path := range Files {
+		before := parse(common[path])
+		for _, l := range parse(changed[path]) {
+			switch old := find(before, l[0]); {
+			case !l.isAccount() || slices.Equal(l, old):
+			case slices.Contains(userFiles, path):
+				users = append(users, l[0])
+			default:
+				groups, users = append(groups, l[0]), append(users, without(l.members(), old.members())...)
+			}
+		}
+	}
+	passwd := parse(changed["/etc/passwd"])
+	for _, group := range parse(changed["/etc/group"]) {
+		id, valid := group.number(idField)
+		if valid && slices.ContainsFunc(passwd, func(user line) bool {
+			primary, valid := user.number(primaryGroupField)
+			return valid && primary == id && slices.Contains(users, user[0])
+		}) {
+			groups = append(groups, group[0])
+		}
+	}
+	completed := Texts{}
+	for path, text := range joined {
+		names, lines := groups, parse(text)
+		if slices.Contains(userFiles, path) {
+			names = users
+		}
+		for _, l := range parse(changed[path]) {
+			if slices.Contains(names, l[0]) && find(lines, l[0]) == nil {
+				lines = insert(lines, l)
+				completed[path] = format(lines)
+			}
+		}
+	}
+	return completed
+}
+
+// Covers reports whether an account file has every account of another, with the same fields.
+func Covers(text, other []byte) bool {
+	lines := parse(text)
+	return !slices.ContainsFunc(parse(other), func(l line) bool { return l.isAccount() && !slices.Equal(l, find(lines, l[0])) })
+}
+
+// NewlyShared returns two accounts that have one number in a joined file, but in neither of its parts.
+func NewlyShared(path string, joined []byte, parts ...[]byte) (first, second string) {
+	holders := map[uint32]string{}
+	for _, l := range parse(joined) {
+		id, valid := l.number(idField)
+		if !valid || strings.HasSuffix(path, "shadow") {
+			continue
+		}
+		holder, taken := holders[id]
+		hasBoth := func(part []byte) bool { return find(parse(part), holder) != nil && find(parse(part), l[0]) != nil }
+		if taken && !slices.ContainsFunc(parts, hasBoth) {
+			return holder, l[0]
+		}
+		holders[id] = l[0]
+	}
+	return "", ""
+}

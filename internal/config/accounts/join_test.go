@@ -1,0 +1,31 @@
+package accounts
+
+import (
+	"fmt"
+	"testing"
+)
+
+func TestJoin(t *testing.T) {
+	for _, c := range []struct{ name, path, common, changed, own, want string }{
+		{"an account is added", "/etc/passwd", "a:x:1\n", "a:x:1\nb:x:2\n", "c:x:3\n", "c:x:3\nb:x:2\n"},
+		{"one is removed", "/etc/passwd", "a:x:1\n", "", "a:x:1\nc:x:3\n", "c:x:3\n"},
+		{"a change wins", "/etc/passwd", "a:x:1:1\n", "a:x:1:2\n", "a:x:1:3\n", "a:x:1:2\n"},
+		{"members are added on both sides", "/etc/group", "g:x:1:a\n", "g:x:1:a,b\n", "g:x:1:a,c\n", "g:x:1:a,c,b\n"},
+		{"and removed on both", "/etc/gshadow", "g:!::a,b,c\n", "g:!::a,c\n", "g:!::b,c\n", "g:!::c\n"},
+	} {
+		if got := Join(c.path, []byte(c.common), []byte(c.changed), []byte(c.own)); string(got) != c.want {
+			t.Errorf("%s: got %q", c.name, got)
+		}
+	}
+}
+
+func TestOnlyAnAccountThatIsUsedIsCompleted(t *testing.T) {
+	passwd := []byte("left:x:1:1\nused:x:2:2\n")
+	common := Texts{"/etc/passwd": passwd, "/etc/group": []byte("left:x:1:\nused:x:2:\nwheel:x:9:left\n")}
+	changed := Texts{"/etc/passwd": passwd, "/etc/group": []byte("left:x:1:\nused:x:2:\nwheel:x:9:left,used\n")}
+	joined := Texts{"/etc/passwd": []byte("root:x:0:0\n"), "/etc/group": []byte("wheel:x:9:used\n")}
+	got := fmt.Sprintf("%s", Complete(common, changed, joined))
+	if want := "map[/etc/group:wheel:x:9:used\nused:x:2:\n /etc/passwd:root:x:0:0\nused:x:2:2\n]"; got != want {
+		t.Errorf("got %q", got)
+	}
+}
