@@ -180,7 +180,7 @@ func (s *Scope) yields(st *step) (bool, error) {
 		return !s.isAsMade(st.current, e.Perm), nil
 	case old.Aside != "" && !st.original.Exists():
 		// A pass died before it had set the original aside, or after it had brought it back.
-	case e != nil && e.Kind == Absent:
+	case e != nil && (e.Kind == Absent || s.replacesOwnFolder(st) && isFolder):
 		if !madeFolder || st.original.Exists() {
 			return false, nil
 		}
@@ -194,6 +194,13 @@ func (s *Scope) yields(st *step) (bool, error) {
 		return false, nil
 	}
 	return s.isForeign(st)
+}
+
+// replacesOwnFolder reports whether a file or a symlink is declared in the place of a folder that a
+// manifest has made, or has set aside. The data in it is then the original, which a rollback brings back.
+func (s *Scope) replacesOwnFolder(st *step) bool {
+	isFileOrLink := st.entry.Kind == File || st.entry.Kind == Symlink
+	return s.HoldsData && isFileOrLink && (st.old.Wrote.has(markFolder) || st.old.isSaved() && st.original.Mode.IsDir())
 }
 
 // Displaced is something that is set aside.
