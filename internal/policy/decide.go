@@ -101,7 +101,8 @@ func (d *decider) dropOld(line Line) {
 	slices.SortStableFunc(older, func(a, b Generation) int {
 		return cmp.Or(
 			prefer(a.Health != Unhealthy, b.Health != Unhealthy),
-			prefer(a.ID == d.machine.Booted, b.ID == d.machine.Booted))
+			prefer(a.ID == d.machine.Booted, b.ID == d.machine.Booted),
+			prefer(!a.NeverRan, !b.NeverRan))
 	})
 	room := line.Keep
 	for _, g := range older {

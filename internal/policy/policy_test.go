@@ -62,6 +62,7 @@ func TestDecide(t *testing.T) {
 		{"b a:booted", "n", 0, false, "n a"},
 		{"b a:booted", "a", 1, false, "a b"},
 		{"b:unhealthy a", "n", 1, false, "n a"},
+		{"b:unbooted a", "n", 1, false, "n a"},
 		{"c b:pinned a", "n", 1, false, "n c b"},
 		{"b:booted:trial a:healthy", "n:trial", 0, false, "n b a"},
 		{"b:foreign a", "n", 1, false, "n b"},
@@ -93,7 +94,7 @@ func TestCandidates(t *testing.T) {
 
 func TestRollBack(t *testing.T) {
 	for menu, want := range map[string]ID{
-		"c b a": "b", "c b:unbooted a": "a", "c b a:booted": "a", "c b:booted:trial a": "a", "c b:unhealthy a": "a", "c x:in=lab a": "a", "c x:of=other a": "a", "c b:unhealthy": "",
+		"c b a": "b", "c b:unbooted a": "a", "c b a:booted": "a", "c b:booted:trial a": "a", "c b:unhealthy a": "a", "c x:in=lab a": "x", "c x:of=other a": "x", "c x:of=other:unbooted a": "a", "c b:unhealthy": "",
 	} {
 		if next, possible := machine(menu).RollBack("c"); possible != (want != "") || possible && next.Default() != want {
 			t.Errorf("%s gave %v, %t", menu, next.IDs(), possible)

@@ -13,14 +13,13 @@ import (
 // LastHealthy returns the best generation of a menu to return to from another, or "" if none is fit.
 func (m Machine) LastHealthy(from Generation, menu Menu) ID {
 	fit := menu.only(func(g Generation) bool { return g.ID != from.ID && g.Health != Unhealthy })
-	// What is running is known to boot; what is still on trial has never been seen to.
+	// What is running is known to boot; what is still on trial has never been seen to. Of the rest,
+	// the menu has the one first that was the default last, whatever Deployment it belongs to.
 	slices.SortStableFunc(fit, func(a, b Generation) int {
 		return cmp.Or(
 			prefer(a.Health != OnTrial, b.Health != OnTrial),
 			prefer(a.ID == m.Booted, b.ID == m.Booted),
-			prefer(!a.NeverRan, !b.NeverRan),
-			prefer(a.Stateroot == from.Stateroot, b.Stateroot == from.Stateroot),
-			prefer(a.Deployment == from.Deployment, b.Deployment == from.Deployment))
+			prefer(!a.NeverRan, !b.NeverRan))
 	})
 	return fit.Default()
 }

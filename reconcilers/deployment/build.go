@@ -22,7 +22,7 @@ import (
 // Nothing boots a new one until the switch.
 func build(ctx context.Context, w work) error {
 	for _, d := range w.candidates() {
-		if d.Commit == w.Final.Sum && slices.Equal(w.argsAfter(d), d.Args) {
+		if d.Commit == w.Final.Sum && slices.Equal(w.argsInPlaceOf(d), d.Args) {
 			w.Target = d
 			return w.reuse(ctx)
 		}
@@ -77,7 +77,7 @@ func (w work) planGeneration() (d *sysroot.Deployment, err error) {
 	if version := w.Final.Version(); !strings.Contains(d.Title, version) {
 		d.Title += " " + version
 	}
-	d.Commit, d.Args = w.Final.Sum, w.argsAfter(w.forerunner())
+	d.Commit, d.Args = w.Final.Sum, w.argsInPlaceOf(w.forerunner())
 	if w.forerunner() != nil {
 		d.Origin = w.forerunner().Origin.Clone()
 	}
@@ -103,31 +103,6 @@ func (w work) setOrigin(file *keyfile.File) {
 		Base: w.Base.Sum, Foundation: w.Foundation.Sum, Packages: w.Packages,
 	}.WriteTo(file, w.Final.Sum)
 }
-
-func (w work) declaredArgs() kernel.Args {
-	return kernel.ParseArgs(strings.Join(w.Spec.KernelArgs, " "))
-}
-
-// argsAfter returns the kernel arguments of a generation that follows d, which may be nil.
-func (w work) argsAfter(d *sysroot.Deployment) kernel.Args {
-	if d == nil {
-		return kernel.Converge(w.pass.FirstArgs, nil, w.declaredArgs())
-	}
-	owned, declared := pass.OwnedArgs(w.pass, d), w.declaredArgs()
-	withdrawn := owned.WithoutKeysOf(declared)
-	if len(withdrawn) == 0 {
-		return kernel.Converge(d.Args, owned, declared)
-	}
-	// What the withdrawn arguments have replaced comes back. Without root= nothing boots, so that
-	// stays even if it was declared.
-	survey := pass.SurveyOf(w.pass)
-	proven := survey.Deployment(survey.Proven(d.Stateroot))
-	restored := proven.Args.Minus(slices.DeleteFunc(slices.Clone(pass.OwnedArgs(w.pass, proven)), isRoot))
-	restored = restored.Minus(restored.WithoutKeysOf(withdrawn))
-	return kernel.Converge(kernel.Converge(d.Args, owned.Minus(restored), declared), nil, restored)
-}
-
-func isRoot(arg string) bool { return strings.HasPrefix(arg, "root=") }
 
 func (w work) checks() (checks []records.Check) {
 	for _, check := range w.Spec.HealthChecks {

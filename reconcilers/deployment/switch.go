@@ -89,7 +89,7 @@ func (m *menu) switchTo(ctx context.Context) error {
 		return err
 	}
 	p.Menu = m.list
-	edits.NoteLeft(ctx, p)
+	edits.NoteSwitch(ctx, p)
 	return nil
 }
 

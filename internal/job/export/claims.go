@@ -2,6 +2,7 @@ package export
 
 import (
 	"errors"
+	"fmt"
 	"log/slog"
 	"path"
 	"slices"
@@ -9,6 +10,7 @@ import (
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/files"
+	"reconcile/internal/node/edits"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/sysroot"
@@ -89,6 +91,10 @@ func addDeclared(claims map[string]claim, declared *files.Declaration) {
 
 // addLocalChanges adds the edits of /etc, but not those that a pass would undo.
 func (x *exporter) addLocalChanges(claims map[string]claim, d *sysroot.Deployment) {
+	isBehind, err := edits.IsBehind(x.pass, d)
+	if x.check(err); isBehind {
+		x.check(fmt.Errorf("the running /etc has edits that the default generation, %s, has yet to get; run `reconcile carry-edits`, and export again", d))
+	}
 	changes, err := etcmerge.Changes(d.Root)
 	x.check(err)
 	defaults := files.Checkout{Disk: files.NewDisk(d.Root, "/")}

@@ -109,6 +109,12 @@ func Clashes(p *pass.Pass, d *sysroot.Deployment) bool {
 	return c != nil && errors.Is(c.checkAccounts(), ErrClash)
 }
 
+// IsBehind reports whether the first generation of a stateroot has yet to get edits of the running /etc.
+func IsBehind(p *pass.Pass, d *sysroot.Deployment) (bool, error) {
+	c, err := planCarry(p, d)
+	return c != nil && len(c.Copy)+len(c.Revert) > 0, err
+}
+
 // Carry gives a generation of the menu the edits that it needs to be the first of its stateroot.
 func Carry(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) error {
 	c, err := planCarry(p, d)
@@ -180,8 +186,7 @@ func KeepInStep(ctx context.Context, p *pass.Pass, survey pass.Survey, next poli
 	}
 	p.Carrying = max(p.Carrying, pass.InStep)
 	for _, g := range survey.Menu {
-		isOurs := func(other policy.Generation) bool { return other.Stateroot == g.Stateroot && other.Recorded }
-		if next.Get(g.ID).ID == "" || slices.Contains(done, g.ID) || !slices.ContainsFunc(survey.Menu, isOurs) {
+		if next.Get(g.ID).ID == "" || slices.Contains(done, g.ID) || !isManaged(survey.Menu, g.Stateroot) {
 			continue
 		}
 		d := survey.Deployment(g.ID)

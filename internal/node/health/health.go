@@ -38,7 +38,7 @@ func (v Verdict) Enforce(ctx context.Context) error {
 	if !v.MustReboot {
 		return v.Failure
 	}
-	slog.Warn("rebooting into the last healthy generation")
+	slog.Warn("rebooting to leave the unhealthy generation")
 	return errors.Join(v.Failure, reboot.Now(ctx))
 }
 

@@ -73,7 +73,7 @@ func (r *rebooter) ask(ctx context.Context) error {
 		return nil
 	}
 	if r.leaving {
-		slog.Warn("rebooting into the last healthy generation")
+		slog.Warn("rebooting to leave the unhealthy generation")
 	} else {
 		slog.Info("rebooting into the default generation")
 	}

@@ -1,0 +1,57 @@
+package deployment
+
+import (
+	"slices"
+	"strings"
+
+	"reconcile/internal/boot/kernel"
+	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/pass"
+)
+
+// argsInPlaceOf returns the kernel arguments that are due to d, or to a generation that takes its
+// place. A Line that takes over from another inherits from that one, since its own may be long stale.
+func (w work) argsInPlaceOf(d *sysroot.Deployment) kernel.Args {
+	own, menu := w.argsAfter(d), w.pass.Sysroot.Deployments
+	front := slices.IndexFunc(menu, func(other *sysroot.Deployment) bool { return other.Stateroot == w.Spec.Stateroot })
+	if front < 0 || menu[front] == w.Head() || w.Head() == nil || d == w.pass.Sysroot.Booted || !w.pass.IsDefault(w.Line) {
+		return own
+	}
+	// What the other declares says nothing of the values that it has replaced.
+	declaredThere := slices.DeleteFunc(slices.Clone(pass.OwnedArgs(w.pass, menu[front])), isRoot)
+	args := kernel.Converge(w.argsAfter(menu[front]), nil, own.Minus(own.WithoutKeysOf(declaredThere)))
+	args = kernel.Converge(args, nil, w.declaredArgs())
+	// Without root= nothing boots.
+	if !slices.ContainsFunc(args, isRoot) {
+		args = kernel.Converge(args, nil, own.Minus(own.WithoutKeysOf(kernel.Args{"root="})))
+	}
+	if len(args) == len(own) && len(args.Minus(own)) == 0 {
+		return own
+	}
+	return args
+}
+
+func (w work) declaredArgs() kernel.Args {
+	return kernel.ParseArgs(strings.Join(w.Spec.KernelArgs, " "))
+}
+
+// argsAfter returns the kernel arguments of a generation that follows d, which may be nil.
+func (w work) argsAfter(d *sysroot.Deployment) kernel.Args {
+	if d == nil {
+		return kernel.Converge(w.pass.FirstArgs, nil, w.declaredArgs())
+	}
+	owned, declared := pass.OwnedArgs(w.pass, d), w.declaredArgs()
+	withdrawn := owned.WithoutKeysOf(declared)
+	if len(withdrawn) == 0 {
+		return kernel.Converge(d.Args, owned, declared)
+	}
+	// What the withdrawn arguments have replaced comes back. Without root= nothing boots, so that
+	// stays even if it was declared.
+	survey := pass.SurveyOf(w.pass)
+	proven := survey.Deployment(survey.Proven(d.Stateroot))
+	restored := proven.Args.Minus(slices.DeleteFunc(slices.Clone(pass.OwnedArgs(w.pass, proven)), isRoot))
+	restored = restored.Minus(restored.WithoutKeysOf(withdrawn))
+	return kernel.Converge(kernel.Converge(d.Args, owned.Minus(restored), declared), nil, restored)
+}
+
+func isRoot(arg string) bool { return strings.HasPrefix(arg, "root=") }
