@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 
+	"mvdan.cc/sh/v3/expand"
 	"mvdan.cc/sh/v3/syntax"
 )
 
@@ -17,7 +18,7 @@ const (
 
 // quoteLiterals rewrites a word's plain text as the quoted text that a shell makes of it. That also
 // keeps a tilde from standing for a home on this machine.
-func quoteLiterals(word *syntax.Word, where quoting) error {
+func quoteLiterals(config *expand.Config, word *syntax.Word, where quoting) error {
 	for i, part := range word.Parts {
 		switch part := part.(type) {
 		case *syntax.Lit:
@@ -32,12 +33,12 @@ func quoteLiterals(word *syntax.Word, where quoting) error {
 			}
 		case *syntax.DblQuoted:
 			for _, inner := range part.Parts {
-				if err := quoteDefault(inner, quotedDefault); err != nil {
+				if err := quoteOperand(config, inner, quotedDefault); err != nil {
 					return err
 				}
 			}
 		default:
-			if err := quoteDefault(part, where); err != nil {
+			if err := quoteOperand(config, part, where); err != nil {
 				return err
 			}
 		}
@@ -45,13 +46,21 @@ func quoteLiterals(word *syntax.Word, where quoting) error {
 	return nil
 }
 
-// quoteDefault is quoteLiterals for the word of ${NAME:-word} and its like. A pattern stays as it is.
-func quoteDefault(part syntax.WordPart, where quoting) error {
+// quoteOperand is quoteLiterals for the word of ${NAME:-word} and its like. In the pattern of
+// ${NAME#pattern}, it makes what is quoted match only itself.
+func quoteOperand(config *expand.Config, part syntax.WordPart, where quoting) error {
 	parameter, isParameter := part.(*syntax.ParamExp)
-	if !isParameter || parameter.Exp == nil || parameter.Exp.Word == nil || strings.ContainsAny(parameter.Exp.Op.String(), "#%") {
+	if !isParameter || parameter.Exp == nil || parameter.Exp.Word == nil {
 		return nil
 	}
-	return quoteLiterals(parameter.Exp.Word, where)
+	if !strings.ContainsAny(parameter.Exp.Op.String(), "#%") {
+		return quoteLiterals(config, parameter.Exp.Word, where)
+	}
+	// An error comes again if the pattern is really needed.
+	if pattern, err := expand.Pattern(config, parameter.Exp.Word); err == nil {
+		parameter.Exp.Word.Parts = []syntax.WordPart{&syntax.SglQuoted{Value: pattern}}
+	}
+	return nil
 }
 
 func unescape(literal string, where quoting) string {

@@ -134,10 +134,11 @@ func (e environment) expand(word *syntax.Word) (value string, err error) {
 	if err != nil {
 		return "", err
 	}
-	if err := quoteLiterals(word, unquoted); err != nil {
+	config := &expand.Config{Env: e, NoUnset: true}
+	if err := quoteLiterals(config, word, unquoted); err != nil {
 		return "", err
 	}
-	value, err = expand.Literal(&expand.Config{Env: e, NoUnset: true}, word)
+	value, err = expand.Literal(config, word)
 	if unset := new(expand.UnsetParameterError); errors.As(err, unset) {
 		return "", fmt.Errorf("$%s is not defined; define it first, or write ${%[1]s:-} for an empty value", unset.Node.Param.Value)
 	}

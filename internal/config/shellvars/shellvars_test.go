@@ -17,6 +17,7 @@ E=${MISSING:-fallback}; : ${F:=assigned}
 G="two
 lines" H=$((2 + 3)) I=${A%% *}
 J="${J:-{\"k\": 'v'\}}" K=${K:-a\ b'$c'"\$d"~} L="${L:-a\ b\\c${M:-\$'x'}}" N=${B#*\ }
+Q='[::1]' R="$Q:80" S=${R#"$Q"} T=${R#"*"} U="${R%':'*}"
 O=old; export O=new P=$O
 `
 
@@ -27,7 +28,7 @@ func TestReadsWhatTheShellWould(t *testing.T) {
 	}
 	read, err1 := Read(path, known, nil)
 	run, err2 := Exec(t.Context(), path, known, nil)
-	if err := errors.Join(err1, err2); err != nil || len(read) != 15 || !maps.Equal(read, run) {
+	if err := errors.Join(err1, err2); err != nil || len(read) != 20 || !maps.Equal(read, run) {
 		t.Errorf("read %q, but the shell has %q: %v", read, run, err)
 	}
 }
