@@ -196,11 +196,12 @@ func (s *Scope) yields(st *step) (bool, error) {
 	return s.isForeign(st)
 }
 
-// replacesOwnFolder reports whether a file or a symlink is declared in the place of a folder that a
-// manifest has made, or has set aside. The data in it is then the original, which a rollback brings back.
+// replacesOwnFolder reports whether a file or a symlink takes the place of a folder that a manifest has
+// declared or set aside, or does so in a rollback. The data in it is then the original, and can come back.
 func (s *Scope) replacesOwnFolder(st *step) bool {
 	isFileOrLink := st.entry.Kind == File || st.entry.Kind == Symlink
-	return s.HoldsData && isFileOrLink && (st.old.Wrote.has(markFolder) || st.old.isSaved() && st.original.Mode.IsDir())
+	isOwn := st.old.Wrote.has(markFolder) || st.old.SetOwner || st.old.isSaved() && st.original.Mode.IsDir()
+	return s.HoldsData && isFileOrLink && (isOwn || s.Rewind)
 }
 
 // Displaced is something that is set aside.

@@ -67,8 +67,9 @@ func (s *Scope) original(name string, record Record, current State) (original St
 func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	e, record := *st.entry, st.old
 	isFirst := !st.known || record.Replaced != replaces
+	isDataFolder := s.HoldsData && e.Kind == Folder && !e.isMereParent() // see replacesOwnFolder
 	switch {
-	case !replaces && st.wanted.SameAccess(st.original.Meta) && (isFirst || !st.current.IsLinked()):
+	case !replaces && !isDataFolder && st.wanted.SameAccess(st.original.Meta) && (isFirst || !st.current.IsLinked()):
 		return nil, nil // the path is as it would be anyway
 	case isFirst:
 		var err error

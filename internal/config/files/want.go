@@ -89,9 +89,9 @@ func (s *Scope) want(st *step, e Entry) (replaces bool, err error) {
 			wanted.Mode = inode.Directory | inode.Mode(e.Perm)
 		}
 	case e.Kind == Folder && was != 0:
-		return false, s.obstacle(st, "%s must be a folder, but is a %s in the target; choose another path, or remove that %[2]s", e.Path, was.Noun())
+		return false, s.obstacle(st, "%s must be a folder, but is a %s in the target; choose another path, or move that %[2]s away", e.Path, was.Noun())
 	case was.IsDir() && !s.replacesOwnFolder(st) || was.IsSpecial():
-		return false, s.obstacle(st, "%s is a %s in the target, which is not replaced; choose another path, or remove that %[2]s", e.Path, was.Noun())
+		return false, s.obstacle(st, "%s is a %s in the target, which is not replaced; choose another path, or move that %[2]s away", e.Path, was.Noun())
 	default:
 		replaces, wanted = true, stateOf(e)
 		if e.Kind == Folder && st.current.Mode.IsDir() {
