@@ -57,6 +57,8 @@ echo "a crash loop"
 unit "$program\nExecReload=test ! -e /run/no-reload"
 touch /run/no-reload
 fails goodish reload 'still runs'
+systemctl reset-failed app
+fails goodish reload 'still runs'
 rm /run/no-reload
 systemctl reload app
 pass goodish reload

@@ -17,12 +17,13 @@ type lastRun struct {
 	// hasCrashed says that the program has failed, and systemd is about to start it again.
 	hasCrashed bool
 	activated  string // when the unit last became active
-	reloaded   string // the result of the last reload
+	reloaded   string // the result of the last reload, which reset-failed clears
+	reloadRun  string // when and how the last of its reload commands has run
 }
 
 func lastRunOf(ctx context.Context, name string) lastRun {
 	// Without an answer, nothing is known to have run.
-	output, _ := systemctl(ctx, "show", "--property=Type,SubState,Result,ReloadResult,ActiveEnterTimestampMonotonic,ExecMainStartTimestampMonotonic,ExecMainStatus,SuccessExitStatus", "--", name)
+	output, _ := systemctl(ctx, "show", "--property=Type,SubState,Result,ReloadResult,ExecReload,ActiveEnterTimestampMonotonic,ExecMainStartTimestampMonotonic,ExecMainStatus,SuccessExitStatus", "--", name)
 	properties := map[string]string{}
 	for _, line := range strings.Split(output, "\n") {
 		key, value, _ := strings.Cut(line, "=")
@@ -37,12 +38,13 @@ func lastRunOf(ctx context.Context, name string) lastRun {
 		hasCrashed: strings.HasPrefix(properties["SubState"], "auto-restart") && properties["Result"] != "success",
 		activated:  properties["ActiveEnterTimestampMonotonic"],
 		reloaded:   cmp.Or(properties["ReloadResult"], "success"),
+		reloadRun:  properties["ExecReload"],
 	}
 }
 
-// stamp changes when the unit is started again, or a reload ends otherwise than the one before.
+// stamp changes when the unit is started or reloaded again.
 func (r lastRun) stamp() string {
-	return strings.Join([]string{r.activated, r.started, r.reloaded}, " ")
+	return strings.Join([]string{r.activated, r.started, cmp.Or(r.reloadRun, r.reloaded)}, " ")
 }
 
 // hasReadFilesSince reports whether a unit that kept running has since been restarted or reloaded well.
