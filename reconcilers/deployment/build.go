@@ -46,7 +46,7 @@ func build(ctx context.Context, w work) error {
 			return fmt.Errorf("check out %s: %w", w.Final.Sum.Short(), err)
 		}
 		actions[0].Target = "generation " + d.String()
-		record := records.Generation{Checks: w.checks(), Secrets: w.pass.Upkeep.Secrets}
+		record := records.Generation{Checks: w.checks(), Secrets: w.secrets(nil)}
 		noteContent(&record, w.Content)
 		if len(record.Checks) > 0 {
 			record.Health = policy.OnTrial
@@ -102,6 +102,11 @@ func (w work) setOrigin(file *keyfile.File) {
 		Deployment: w.Metadata.Name, Source: describeSource(w.Line), Args: w.declaredArgs(),
 		Base: w.Base.Sum, Foundation: w.Foundation.Sum, Packages: w.Packages,
 	}.WriteTo(file, w.Final.Sum)
+}
+
+// secrets returns the Secrets of a generation's record. Its commit stays as it is, so none is ever dropped.
+func (w work) secrets(known []string) []string {
+	return slices.Compact(slices.Sorted(slices.Values(slices.Concat(known, w.pass.Upkeep.Secrets))))
 }
 
 func (w work) checks() (checks []records.Check) {

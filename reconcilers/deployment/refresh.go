@@ -61,6 +61,7 @@ func (w work) refresh(ctx context.Context) error {
 	}
 	if !w.IsHeld() {
 		noteContent(&record, w.Content)
+		record.Secrets = w.secrets(old.Secrets)
 	}
 	survey := pass.SurveyOf(w.pass)
 	record.Checks = w.checks()
