@@ -62,7 +62,7 @@ func (s Survey) describe(p *Pass, d *sysroot.Deployment) policy.Generation {
 	}
 	g := policy.Generation{
 		ID: Name(d), Stateroot: d.Stateroot, Deployment: OriginOf(d).Deployment, Refspec: d.Origin.Get("origin", "refspec"),
-		Pinned: d.Pinned(), Irreproducible: Irreproducible(d),
+		Pinned: d.Pinned(), Irreproducible: Irreproducible(d), Ran: p.Records.Ran(string(Name(d))).Exists(),
 	}
 	s.deployments[g.ID] = d
 	if file := p.Records.Generation(string(g.ID)); file.Exists() {

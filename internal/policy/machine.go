@@ -41,6 +41,8 @@ type Generation struct {
 	CarriedFrom ID
 	// NeverRan says that it was built on the running machine, and has not been seen to run since.
 	NeverRan bool
+	// Ran says that a pass has seen it running. Of one from an image, or from another tool, neither may be known.
+	Ran bool
 }
 
 // Menu lists generations in the order of the boot menu, the default first.
@@ -57,6 +59,11 @@ func (m Menu) Default() ID { return m.first(func(Generation) bool { return true 
 // Front returns the first generation of a stateroot.
 func (m Menu) Front(stateroot string) ID {
 	return m.first(func(g Generation) bool { return g.Stateroot == stateroot }).ID
+}
+
+// IsManaged reports whether a stateroot has a generation that a pass has dealt with.
+func (m Menu) IsManaged(stateroot string) bool {
+	return slices.ContainsFunc(m, func(g Generation) bool { return g.Stateroot == stateroot && g.Recorded })
 }
 
 // IDs returns the menu's generations by name.

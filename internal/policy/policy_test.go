@@ -30,6 +30,8 @@ func machine(menu string) (m Machine) {
 				g.Health = Health(key)
 			case "unbooted":
 				g.NeverRan = true
+			case "ran":
+				g.Ran = true
 			case "pinned":
 				g.Pinned = true
 			case "foreign":
@@ -94,7 +96,8 @@ func TestCandidates(t *testing.T) {
 
 func TestRollBack(t *testing.T) {
 	for menu, want := range map[string]ID{
-		"c b a": "b", "c b:unbooted a": "a", "c b a:booted": "a", "c b:booted:trial a": "a", "c b:unhealthy a": "a", "c x:in=lab a": "x", "c x:of=other a": "x", "c x:of=other:unbooted a": "a", "c b:unhealthy": "",
+		"c b a": "b", "c b:unbooted a": "a", "c b a:booted": "a", "c b:booted:trial a": "a", "c b:unhealthy a": "a", "c x:in=lab a": "a", "c x:of=other a": "a", "c b:unhealthy": "",
+		"c x:of=other:ran a:ran": "x", "c x:in=lab:healthy a:ran": "x", "c b x:of=other:ran": "x", "c:foreign x:foreign a:ran": "x", "c x:foreign a:ran": "a",
 	} {
 		if next, possible := machine(menu).RollBack("c"); possible != (want != "") || possible && next.Default() != want {
 			t.Errorf("%s gave %v, %t", menu, next.IDs(), possible)

@@ -13,13 +13,23 @@ import (
 // LastHealthy returns the best generation of a menu to return to from another, or "" if none is fit.
 func (m Machine) LastHealthy(from Generation, menu Menu) ID {
 	fit := menu.only(func(g Generation) bool { return g.ID != from.ID && g.Health != Unhealthy })
-	// What is running is known to boot; what is still on trial has never been seen to. Of the rest,
-	// the menu has the one first that was the default last, whatever Deployment it belongs to.
+	hasRun := func(g Generation) bool {
+		// Between two of another tool's deployments, the order of the menu is all that is known.
+		return g.Ran || g.Health == Healthy || g.Stateroot == from.Stateroot && g.Deployment == "" && from.Deployment == ""
+	}
+	// What is running is known to boot; what is still on trial has never been seen to.
 	slices.SortStableFunc(fit, func(a, b Generation) int {
-		return cmp.Or(
+		known := cmp.Or(
 			prefer(a.Health != OnTrial, b.Health != OnTrial),
 			prefer(a.ID == m.Booted, b.ID == m.Booted),
-			prefer(!a.NeverRan, !b.NeverRan))
+			prefer(hasRun(a), hasRun(b)))
+		if known != 0 || hasRun(a) {
+			return known // the menu has the one first that was the default last
+		}
+		return cmp.Or(
+			prefer(!a.NeverRan, !b.NeverRan),
+			prefer(a.Stateroot == from.Stateroot, b.Stateroot == from.Stateroot),
+			prefer(a.Deployment == from.Deployment, b.Deployment == from.Deployment))
 	})
 	return fit.Default()
 }

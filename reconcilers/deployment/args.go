@@ -12,14 +12,13 @@ import (
 // argsInPlaceOf returns the kernel arguments that are due to d, or to a generation that takes its
 // place. A Line that takes over from another inherits from that one, since its own may be long stale.
 func (w work) argsInPlaceOf(d *sysroot.Deployment) kernel.Args {
-	own, menu := w.argsAfter(d), w.pass.Sysroot.Deployments
-	front := slices.IndexFunc(menu, func(other *sysroot.Deployment) bool { return other.Stateroot == w.Spec.Stateroot })
-	if front < 0 || menu[front] == w.Head() || w.Head() == nil || d == w.pass.Sysroot.Booted || !w.pass.IsDefault(w.Line) {
+	own, other := w.argsAfter(d), w.takesOverFrom()
+	if other == nil {
 		return own
 	}
 	// What the other declares says nothing of the values that it has replaced.
-	declaredThere := slices.DeleteFunc(slices.Clone(pass.OwnedArgs(w.pass, menu[front])), isRoot)
-	args := kernel.Converge(w.argsAfter(menu[front]), nil, own.Minus(own.WithoutKeysOf(declaredThere)))
+	declaredThere := slices.DeleteFunc(slices.Clone(pass.OwnedArgs(w.pass, other)), isRoot)
+	args := kernel.Converge(w.argsAfter(other), nil, own.Minus(own.WithoutKeysOf(declaredThere)))
 	args = kernel.Converge(args, nil, w.declaredArgs())
 	// Without root= nothing boots.
 	if !slices.ContainsFunc(args, isRoot) {
@@ -29,6 +28,22 @@ func (w work) argsInPlaceOf(d *sysroot.Deployment) kernel.Args {
 		return own
 	}
 	return args
+}
+
+// takesOverFrom returns the generation of another Line that is in use in the default Line's stateroot, or nil.
+func (w work) takesOverFrom() *sysroot.Deployment {
+	menu, running := w.pass.Sysroot.Deployments, w.Predecessor
+	if w.Head() == nil || !w.pass.IsDefault(w.Line) || slices.Contains(w.Generations, running) {
+		return nil
+	}
+	// One that waits has the running one's arguments, and those that were set by hand since.
+	switch front := menu[slices.IndexFunc(menu, func(d *sysroot.Deployment) bool { return d.Stateroot == w.Spec.Stateroot })]; {
+	case front == w.Head():
+		return nil
+	case pass.OriginOf(front).Deployment == pass.OriginOf(running).Deployment:
+		return front
+	}
+	return running
 }
 
 func (w work) declaredArgs() kernel.Args {

@@ -35,15 +35,50 @@ func Join(path string, common, changed, own []byte) []byte {
 	return format(lines)
 }
 
-func without(names []string, others ...[]string) []string {
+func without(some []string, others ...[]string) []string {
 	all := slices.Concat(others...)
-	return slices.DeleteFunc(slices.Clone(names), func(name string) bool { return slices.Contains(all, name) })
+	return slices.DeleteFunc(slices.Clone(some), func(name string) bool { return slices.Contains(all, name) })
 }
 
-// Complete returns those of the joined files that lack a line of an account which was changed or put
-// to use between common and changed, with that line. An account thus arrives whole.
+// Complete returns those of the joined files that must change so that an account arrives whole, if it
+// was changed or put to use between common and changed, and so that a user who was removed goes whole.
 func Complete(common, changed, joined Texts) Texts {
-	var users, groups []string
+	users, groups := putToUse(common, changed)
+	removed := without(names(common["/etc/passwd"]), names(changed["/etc/passwd"]))
+	completed := Texts{}
+	for path, text := range joined {
+		needed, lines := groups, parse(text)
+		if slices.Contains(userFiles, path) {
+			needed, lines = users, slices.DeleteFunc(lines, func(l line) bool { return slices.Contains(removed, l[0]) })
+		}
+		for _, l := range parse(changed[path]) {
+			if slices.Contains(needed, l[0]) && find(lines, l[0]) == nil {
+				lines = insert(lines, l)
+			}
+		}
+		for _, l := range lines {
+			if members := without(l.members(), removed); slices.Contains(groupFiles, path) && len(members) < len(l.members()) {
+				l[membersField] = strings.Join(members, ",")
+			}
+		}
+		if !slices.EqualFunc(lines, parse(text), slices.Equal) {
+			completed[path] = format(lines)
+		}
+	}
+	return completed
+}
+
+func names(text []byte) (all []string) {
+	for _, l := range parse(text) {
+		if l.isAccount() {
+			all = append(all, l[0])
+		}
+	}
+	return all
+}
+
+// putToUse returns the accounts that have changed, the new members of groups, and the primary groups of those users.
+func putToUse(common, changed Texts) (users, groups []string) {
 	for _, path := range Files {
 		before := parse(common[path])
 		for _, l := range parse(changed[path]) {
@@ -56,30 +91,18 @@ func Complete(common, changed, joined Texts) Texts {
 			}
 		}
 	}
-	passwd := parse(changed["/etc/passwd"])
+	primary := map[uint32]bool{}
+	for _, user := range parse(changed["/etc/passwd"]) {
+		if id, valid := user.number(primaryGroupField); valid && slices.Contains(users, user[0]) {
+			primary[id] = true
+		}
+	}
 	for _, group := range parse(changed["/etc/group"]) {
-		id, valid := group.number(idField)
-		if valid && slices.ContainsFunc(passwd, func(user line) bool {
-			primary, valid := user.number(primaryGroupField)
-			return valid && primary == id && slices.Contains(users, user[0])
-		}) {
+		if id, valid := group.number(idField); valid && primary[id] {
 			groups = append(groups, group[0])
 		}
 	}
-	completed := Texts{}
-	for path, text := range joined {
-		names, lines := groups, parse(text)
-		if slices.Contains(userFiles, path) {
-			names = users
-		}
-		for _, l := range parse(changed[path]) {
-			if slices.Contains(names, l[0]) && find(lines, l[0]) == nil {
-				lines = insert(lines, l)
-				completed[path] = format(lines)
-			}
-		}
-	}
-	return completed
+	return users, groups
 }
 
 // Covers reports whether an account file has every account of another, with the same fields.

@@ -130,8 +130,17 @@ func (x *exporter) exportStateroot(name string) {
 	x.resources = append(x.resources, stateroot)
 	if len(order) > 0 {
 		x.exportPackages(inStateroot[0])
-		x.exportFiles(inStateroot[0])
+		x.exportFiles(x.holderOfFiles(inStateroot[0]))
 	}
+}
+
+// holderOfFiles returns the generation whose files describe a stateroot. That is its first, unless no
+// pass keeps that in step with the running one.
+func (x *exporter) holderOfFiles(first *sysroot.Deployment) *sysroot.Deployment {
+	if survey := pass.SurveyOf(x.pass); x.Etc && !survey.Menu.IsManaged(first.Stateroot) {
+		return survey.Deployment(survey.Truth(first.Stateroot))
+	}
+	return first
 }
 
 func (x *exporter) exportDeployment(name string, d *sysroot.Deployment) {

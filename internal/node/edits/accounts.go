@@ -93,17 +93,17 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 	if err := errors.Join(err1, err2); err != nil {
 		return nil, err
 	}
-	// After a rollback, the generation's own file is one that the running /etc has left behind.
-	isRollback := c.how == policy.SinceCarried && common.Text != nil && (c.isRollback || c.into.history.From != pass.Name(c.truth.Deployment))
+	// Only a generation that waits has no accounts of its own. Its tree's are added after a plain copy.
+	isWaiting := c.how == policy.SinceCarried && c.neverRan && c.into.history.From == pass.Name(c.truth.Deployment)
 	texts, kept := accounts.Texts{}, accounts.Texts{} // kept also has the files that no carry touches
 	for _, name := range accounts.Files {
-		isOwn := slices.Contains(c.Displaced, name) || isRollback && !bytes.Equal(own.Text[name], common.Text[name])
-		switch isCopied := slices.Contains(c.Copy, name); {
+		isOwn := slices.Contains(c.Displaced, name) || !isWaiting && common.Text != nil && !bytes.Equal(own.Text[name], common.Text[name])
+		switch isCarried := slices.Contains(c.Copy, name) || slices.Contains(c.Revert, name); {
 		case running.Text[name] == nil || own.Text[name] == nil:
-		case isCopied && isOwn:
+		case isCarried && isOwn:
 			texts[name] = accounts.Join(name, common.Text[name], running.Text[name], own.Text[name])
 			kept[name] = texts[name]
-		case !isCopied && !slices.Contains(c.Revert, name) && !c.into.ledger.Replaces(name):
+		case !isCarried && !c.into.ledger.Replaces(name):
 			kept[name] = own.Text[name]
 		}
 	}

@@ -31,6 +31,7 @@ type carry struct {
 	before      policy.Edits // those that into had got before
 	stale       []string     // see staleOriginals
 	isRollback  bool         // a rollback returns to into
+	neverRan    bool         // that of into
 }
 
 // planCarry returns nil if d is to keep its /etc as it is.
@@ -48,7 +49,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		return nil, err
 	}
 	if c.how == policy.SinceCarried {
-		c.before, c.isRollback = record.Carried.Changes, record.Carried.Rollback
+		c.before, c.isRollback, c.neverRan = record.Carried.Changes, record.Carried.Rollback, record.Carried.NeverRan
 	}
 	if c.offered, err1 = c.truth.withDrift(); err1 != nil {
 		return nil, err1
@@ -153,6 +154,7 @@ func (c *carry) run(p *pass.Pass) error {
 	}
 	// A joined file is written in one step, so that no crash can leave it without the generation's own accounts.
 	m.Changes = slices.DeleteFunc(m.Changes, func(change etcmerge.Change) bool { return slices.Contains(joined, change.Path) })
+	m.Undone = slices.DeleteFunc(slices.Clone(m.Undone), func(name string) bool { return slices.Contains(joined, name) })
 	merged, missed, err := merge(p, m, c.truth, into, c.into.ledger)
 	if err := errors.Join(err, c.refreshOriginals(), durable.SyncFilesystem(into.Root)); err != nil {
 		return err
@@ -184,9 +186,12 @@ func KeepInStep(ctx context.Context, p *pass.Pass, survey pass.Survey, next poli
 			return pass.UpdateRecord(p, p.Sysroot.Booted, func(g *records.Generation) { g.Carried = nil })
 		}})
 	}
+	if survey.Booted != "" && !survey.Menu.Get(survey.Booted).Ran {
+		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error { return p.Records.Ran(string(survey.Booted)).Save(true) }})
+	}
 	p.Carrying = max(p.Carrying, pass.InStep)
 	for _, g := range survey.Menu {
-		if next.Get(g.ID).ID == "" || slices.Contains(done, g.ID) || !isManaged(survey.Menu, g.Stateroot) {
+		if next.Get(g.ID).ID == "" || slices.Contains(done, g.ID) || !survey.Menu.IsManaged(g.Stateroot) {
 			continue
 		}
 		d := survey.Deployment(g.ID)

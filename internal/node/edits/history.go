@@ -28,15 +28,10 @@ func NoteSwitch(ctx context.Context, p *pass.Pass) {
 	NoteLeft(ctx, p)
 	survey := pass.SurveyOf(p)
 	for _, g := range survey.Menu {
-		if g.ID != survey.Menu.Front(g.Stateroot) && isManaged(survey.Menu, g.Stateroot) {
+		if g.ID != survey.Menu.Front(g.Stateroot) && survey.Menu.IsManaged(g.Stateroot) {
 			startHistory(ctx, p, survey.Deployment(g.ID))
 		}
 	}
-}
-
-// isManaged reports whether a stateroot has a generation that a pass has dealt with.
-func isManaged(menu policy.Menu, stateroot string) bool {
-	return slices.ContainsFunc(menu, func(g policy.Generation) bool { return g.Stateroot == stateroot && g.Recorded })
 }
 
 // leave records that the edits as they are now are no news to other generations.

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 
+	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/files"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/etcmerge"
@@ -68,7 +69,8 @@ func (i *Inheritance) Give(p *pass.Pass, d *sysroot.Deployment, record records.G
 	}
 	forget(received, missed)
 	record.Carried = &records.Carried{From: from.ID(), Changes: i.carried, NeverRan: p.Sysroot.Booted != nil}
-	record.Carried.Noted = from.history.Left != nil && maps.Equal(from.history.Left, i.carried)
+	hasAccounts := slices.ContainsFunc(accounts.Files, func(name string) bool { return !i.carried[name].IsZero() }) // NoteLeft keeps their text
+	record.Carried.Noted = from.history.Left != nil && maps.Equal(from.history.Left, i.carried) && !hasAccounts
 	if err := pass.StartRecords(p, d, from.Deployment, record); err != nil {
 		return err
 	}

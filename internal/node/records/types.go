@@ -87,6 +87,11 @@ func (s Store) History(id string) File[policy.History] {
 	return File[policy.History]{filepath.Join(s.GenerationDir(id), "edits.json")}
 }
 
+// Ran returns the record that exists once a pass has seen a deployment running.
+func (s Store) Ran(id string) File[bool] {
+	return File[bool]{filepath.Join(s.GenerationDir(id), "ran.json")}
+}
+
 // AccountFiles are the account files of a generation, when another last got its edits.
 type AccountFiles struct {
 	From string            `json:"from"`
