@@ -32,7 +32,31 @@ func Join(path string, common, changed, own []byte) []byte {
 			lines[at] = l
 		}
 	}
-	return format(lines)
+	return format(joinOtherLines(before, now, lines))
+}
+
+// joinOtherLines does for comments and NIS lines what Join does for accounts. Their order matters, so
+// each goes before the account that follows it in now.
+func joinOtherLines(before, now, lines []line) []line {
+	others := func(all []line) []line { return slices.DeleteFunc(slices.Clone(all), line.isAccount) }
+	if slices.EqualFunc(others(before), others(now), slices.Equal) {
+		return lines
+	}
+	own := slices.Clone(lines)
+	lines = slices.DeleteFunc(lines, func(l line) bool { return !l.isAccount() && (l.isIn(before) || l.isIn(now)) })
+	at := len(lines)
+	for _, l := range slices.Backward(now) {
+		if !l.isAccount() && (l.isIn(own) || !l.isIn(before)) {
+			lines = slices.Insert(lines, at, l)
+		} else if i := slices.IndexFunc(lines, func(other line) bool { return other[0] == l[0] }); l.isAccount() && i >= 0 {
+			at = min(at, i)
+		}
+	}
+	return lines
+}
+
+func (l line) isIn(lines []line) bool {
+	return slices.ContainsFunc(lines, func(other line) bool { return slices.Equal(l, other) })
 }
 
 func without(some []string, others ...[]string) []string {
@@ -42,22 +66,24 @@ func without(some []string, others ...[]string) []string {
 
 // Complete returns those of the joined files that must change so that an account arrives whole, if it
 // was changed or put to use between common and changed, and so that a user who was removed goes whole.
+// What changed still has of such a user stays: the account may have moved to a directory server.
 func Complete(common, changed, joined Texts) Texts {
 	users, groups := putToUse(common, changed)
 	removed := without(names(common["/etc/passwd"]), names(changed["/etc/passwd"]))
 	completed := Texts{}
 	for path, text := range joined {
-		needed, lines := groups, parse(text)
+		needed, lines, now := groups, parse(text), parse(changed[path])
 		if slices.Contains(userFiles, path) {
-			needed, lines = users, slices.DeleteFunc(lines, func(l line) bool { return slices.Contains(removed, l[0]) })
+			needed, lines = users, slices.DeleteFunc(lines, func(l line) bool { return slices.Contains(removed, l[0]) && find(now, l[0]) == nil })
 		}
-		for _, l := range parse(changed[path]) {
+		for _, l := range now {
 			if slices.Contains(needed, l[0]) && find(lines, l[0]) == nil {
 				lines = insert(lines, l)
 			}
 		}
 		for _, l := range lines {
-			if members := without(l.members(), removed); slices.Contains(groupFiles, path) && len(members) < len(l.members()) {
+			gone := without(removed, find(now, l[0]).members())
+			if members := without(l.members(), gone); slices.Contains(groupFiles, path) && len(members) < len(l.members()) {
 				l[membersField] = strings.Join(members, ",")
 			}
 		}
@@ -105,10 +131,10 @@ func putToUse(common, changed Texts) (users, groups []string) {
 	return users, groups
 }
 
-// Covers reports whether an account file has every account of another, with the same fields.
+// Covers reports whether an account file has every line of another.
 func Covers(text, other []byte) bool {
 	lines := parse(text)
-	return !slices.ContainsFunc(parse(other), func(l line) bool { return l.isAccount() && !slices.Equal(l, find(lines, l[0])) })
+	return !slices.ContainsFunc(parse(other), func(l line) bool { return !l.isIn(lines) })
 }
 
 // NewlyShared returns two accounts that have one number in a joined file, but in neither of its parts.

@@ -12,6 +12,10 @@ func TestJoin(t *testing.T) {
 		{"a change wins", "/etc/passwd", "a:x:1:1\n", "a:x:1:2\n", "a:x:1:3\n", "a:x:1:2\n"},
 		{"members are added on both sides", "/etc/group", "g:x:1:a\n", "g:x:1:a,b\n", "g:x:1:a,c\n", "g:x:1:a,c,b\n"},
 		{"and removed on both", "/etc/gshadow", "g:!::a,b,c\n", "g:!::a,c\n", "g:!::b,c\n", "g:!::c\n"},
+		{"NIS lines keep their order", "/etc/passwd", "a:x:1\n+\n", "a:x:1\n-b\n+\n", "a:x:1\nc:x:3\n+\n", "a:x:1\nc:x:3\n-b\n+\n"},
+		{"and can be removed", "/etc/passwd", "a:x:1\n+\n", "a:x:1\n", "# own\na:x:1\n+\n", "# own\na:x:1\n"},
+		{"a comment stays with its account", "/etc/passwd", "a:x:1\nb:x:2\n", "#a:x:1\nb:x:2\n", "c:x:3\na:x:1\nb:x:2\n", "c:x:3\n#a:x:1\nb:x:2\n"},
+		{"one that is not new does not return", "/etc/passwd", "# old\n", "# old\n+\n", "", "+\n"},
 	} {
 		if got := Join(c.path, []byte(c.common), []byte(c.changed), []byte(c.own)); string(got) != c.want {
 			t.Errorf("%s: got %q", c.name, got)
@@ -26,6 +30,16 @@ func TestOnlyAnAccountThatIsUsedIsCompleted(t *testing.T) {
 	joined := Texts{"/etc/passwd": []byte("root:x:0:0\n"), "/etc/group": []byte("wheel:x:9:used\n")}
 	got := fmt.Sprintf("%s", Complete(common, changed, joined))
 	if want := "map[/etc/group:wheel:x:9:used\nused:x:2:\n /etc/passwd:root:x:0:0\nused:x:2:2\n]"; got != want {
+		t.Errorf("got %q", got)
+	}
+}
+
+func TestARemovedUserKeepsOnlyWhatItWasLeft(t *testing.T) {
+	group := []byte("kept:x:8:moved\n")
+	common := Texts{"/etc/passwd": []byte("moved:x:1:1\n"), "/etc/group": group}
+	changed := Texts{"/etc/passwd": []byte{}, "/etc/group": group}
+	got := fmt.Sprintf("%s", Complete(common, changed, Texts{"/etc/group": []byte("kept:x:8:moved\nown:x:9:moved\n")}))
+	if want := "map[/etc/group:kept:x:8:moved\nown:x:9:\n]"; got != want {
 		t.Errorf("got %q", got)
 	}
 }
