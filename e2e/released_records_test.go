@@ -188,6 +188,21 @@ func TestReleasedSysroot(t *testing.T) {
 	})
 }
 
+func TestReleasedTakesTurnsWithAccounts(t *testing.T) {
+	t.Parallel()
+	old, now := released(t), today()
+	f := &follower{machine: newMachine(t)}
+	f.tree("m/os", "1")
+	f.declare("Deployment", "os", "{stateroot: edge, source: {directory: os}}")
+	f.apply()
+	f.reboot()
+	f.tree("m/os", "2")
+	f.do(now, "useradd -U kept; reconcile apply m")
+	f.do(old, "useradd -U gone; reconcile carry-edits")
+	f.do(now, "userdel gone; reconcile carry-edits")
+	f.holds(f.generation(0)+"/etc/passwd", f.read(f.running()+"/etc/passwd"))
+}
+
 func TestReleasedGanetiDump(t *testing.T) {
 	t.Parallel()
 	old := released(t)

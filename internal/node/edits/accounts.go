@@ -81,11 +81,10 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 		return nil, nil
 	}
 	common, _ := p.Records.AccountFiles(c.into.ID()).Load() // without it, the running /etc wins on each account that it has
+	if c.how == policy.SinceCarried && (common.From != c.truth.ID() || !c.last.HasAccounts) {
+		return nil, nil // an older reconcile has copied the files, and added only the accounts of the tree
+	}
 	if common.From != c.truth.ID() {
-		// An older reconcile made it, and all that differs in its files are the accounts of its tree.
-		if c.how == policy.SinceCarried {
-			return nil, nil
-		}
 		common, _ = p.Records.LeftAccountFiles(c.truth.ID()).Load()
 	}
 	running, err1 := accountTexts(c.truth.Deployment)
@@ -94,7 +93,7 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 		return nil, err
 	}
 	// Only a generation that waits has no accounts of its own. Its tree's are added after a plain copy.
-	isWaiting := c.how == policy.SinceCarried && c.neverRan && c.into.history.From == pass.Name(c.truth.Deployment)
+	isWaiting := c.last.NeverRan && c.into.history.From == pass.Name(c.truth.Deployment)
 	texts, kept := accounts.Texts{}, accounts.Texts{} // kept also has the files that no carry touches
 	for _, name := range accounts.Files {
 		isOwn := slices.Contains(c.Displaced, name) || !isWaiting && common.Text != nil && !bytes.Equal(own.Text[name], common.Text[name])

@@ -27,11 +27,10 @@ type carry struct {
 	policy.Transfer
 	how         policy.Carry
 	truth, into *etc
-	offered     policy.Edits // those of the truth over which no declared file wins
-	before      policy.Edits // those that into had got before
-	stale       []string     // see staleOriginals
-	isRollback  bool         // a rollback returns to into
-	neverRan    bool         // that of into
+	offered     policy.Edits    // those of the truth over which no declared file wins
+	before      policy.Edits    // those that into had got before
+	stale       []string        // see staleOriginals
+	last        records.Carried // the record of that
 }
 
 // planCarry returns nil if d is to keep its /etc as it is.
@@ -49,7 +48,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		return nil, err
 	}
 	if c.how == policy.SinceCarried {
-		c.before, c.isRollback, c.neverRan = record.Carried.Changes, record.Carried.Rollback, record.Carried.NeverRan
+		c.before, c.last = record.Carried.Changes, *record.Carried
 	}
 	if c.offered, err1 = c.truth.withDrift(); err1 != nil {
 		return nil, err1
@@ -67,7 +66,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		return record.Replaced && c.offered[name].IsZero()
 	})
 	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(own), c.before)
-	if c.isRollback {
+	if c.last.Rollback {
 		maps.DeleteFunc(own, func(name string, _ object.Checksum) bool { return slices.Contains(accounts.Files, name) }) // they are joined
 		c.DisplaceOwn(own, c.before)
 	}
@@ -167,7 +166,7 @@ func (c *carry) run(p *pass.Pass) error {
 	maps.Copy(c.History.Left, merged)
 	err = pass.UpdateRecord(p, into, func(g *records.Generation) {
 		g.NoteCarried(c.truth.ID(), c.offered)
-		g.Carried.Rollback = c.isRollback
+		g.Carried.Rollback = c.last.Rollback
 	})
 	if err != nil {
 		return err

@@ -68,7 +68,7 @@ func (i *Inheritance) Give(p *pass.Pass, d *sysroot.Deployment, record records.G
 		return err
 	}
 	forget(received, missed)
-	record.Carried = &records.Carried{From: from.ID(), Changes: i.carried, NeverRan: p.Sysroot.Booted != nil}
+	record.Carried = &records.Carried{From: from.ID(), Changes: i.carried, HasAccounts: true, NeverRan: p.Sysroot.Booted != nil}
 	hasAccounts := slices.ContainsFunc(accounts.Files, func(name string) bool { return !i.carried[name].IsZero() }) // NoteLeft keeps their text
 	record.Carried.Noted = from.history.Left != nil && maps.Equal(from.history.Left, i.carried) && !hasAccounts
 	if err := pass.StartRecords(p, d, from.Deployment, record); err != nil {

@@ -41,13 +41,16 @@ type Carried struct {
 	NeverRan bool `json:"neverRan,omitempty"`
 	// Rollback says that a rollback returns to the generation, which thus keeps its own /etc.
 	Rollback bool `json:"rollback,omitempty"`
+	// HasAccounts says that the record AccountFiles is kept in step with this one. An older reconcile
+	// leaves that behind, and drops this field.
+	HasAccounts bool `json:"hasAccounts,omitempty"`
 	// Noted says that the history of From knows of this.
 	Noted bool `json:"noted,omitempty"`
 }
 
 // NoteCarried replaces what the generation has got.
 func (g *Generation) NoteCarried(from string, changes policy.Edits) {
-	g.Carried = &Carried{From: from, Changes: changes, NeverRan: g.Carried != nil && g.Carried.NeverRan}
+	g.Carried = &Carried{From: from, Changes: changes, HasAccounts: true, NeverRan: g.Carried != nil && g.Carried.NeverRan}
 }
 
 // Status is how following a folder or a git repository has gone.
