@@ -41,6 +41,8 @@ type Record struct {
 	// SetMode and SetOwner say that a manifest has decided these for a folder.
 	SetMode  bool `json:"setMode,omitempty"`
 	SetOwner bool `json:"setOwner,omitempty"`
+	// AsFound says that a folder was as declared. The record only tells that a manifest names it.
+	AsFound bool `json:"asFound,omitempty"`
 	// WasExposed says that an account could once put things into the folder, which may still be there.
 	WasExposed bool `json:"wasExposed,omitempty"`
 	// WasHidden says that a private folder of root's kept the original from accounts.
@@ -62,7 +64,7 @@ const (
 func (r Record) equal(other Record) bool {
 	return r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
-		r.WasExposed == other.WasExposed && r.WasHidden == other.WasHidden && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
+		r.AsFound == other.AsFound && r.WasExposed == other.WasExposed && r.WasHidden == other.WasHidden && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }
 
 func (r Record) isSaved() bool { return r.Replaced && r.Was == WasLocal }

@@ -9,7 +9,7 @@ import (
 func (s *Scope) Original(name string) (State, error) {
 	current, err := s.Current.Stat(name)
 	record, known := s.Ledger.paths[name]
-	if err != nil || !known || s.isTakenOver(record, current) {
+	if err != nil || !known || record.AsFound || s.isTakenOver(record, current) {
 		return current, err
 	}
 	return s.original(name, record, current)
@@ -68,9 +68,10 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	e, record := *st.entry, st.old
 	isFirst := !st.known || record.Replaced != replaces
 	isDataFolder := s.HoldsData && e.Kind == Folder && !e.isMereParent() // see replacesOwnFolder
+	asFound := !replaces && st.wanted.SameAccess(st.original.Meta) && (isFirst || !st.current.IsLinked())
 	switch {
-	case !replaces && !isDataFolder && st.wanted.SameAccess(st.original.Meta) && (isFirst || !st.current.IsLinked()):
-		return nil, nil // the path is as it would be anyway
+	case asFound && !isDataFolder:
+		return nil, nil
 	case isFirst:
 		var err error
 		if record, err = s.remember(st.path, st.original, replaces); err != nil {
@@ -85,7 +86,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 			}
 		}
 	}
-	record.By, record.Units = resourcesOf(e), e.Units
+	record.By, record.Units, record.AsFound = resourcesOf(e), e.Units, asFound
 	record.SetMode, record.SetOwner = e.setsMode(), st.wanted.Mode.IsDir() && e.setsOwner()
 	record.WasExposed = record.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()
 	if replaces {

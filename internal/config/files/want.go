@@ -42,7 +42,7 @@ func (s *Scope) observe(st *step) (err error) {
 		return err
 	}
 	st.old, st.known = s.Ledger.paths[st.path]
-	if !st.known || s.isTakenOver(st.old, st.current) {
+	if !st.known || st.old.AsFound || s.isTakenOver(st.old, st.current) {
 		st.known, st.original = false, st.current
 		return nil
 	}
