@@ -98,6 +98,7 @@ func TestRollBack(t *testing.T) {
 	for menu, want := range map[string]ID{
 		"c b a": "b", "c b:unbooted a": "a", "c b a:booted": "a", "c b:booted:trial a": "a", "c b:unhealthy a": "a", "c x:in=lab a": "a", "c x:of=other a": "a", "c b:unhealthy": "",
 		"c x:of=other:ran a:ran": "x", "c x:in=lab:healthy a:ran": "x", "c b x:of=other:ran": "x", "c:foreign x:foreign a:ran": "x", "c x:foreign a:ran": "a",
+		"c b a:healthy": "b", "c b:from=a a:ran": "a",
 	} {
 		if next, possible := machine(menu).RollBack("c"); possible != (want != "") || possible && next.Default() != want {
 			t.Errorf("%s gave %v, %t", menu, next.IDs(), possible)

@@ -15,7 +15,7 @@ func (m Machine) LastHealthy(from Generation, menu Menu) ID {
 	fit := menu.only(func(g Generation) bool { return g.ID != from.ID && g.Health != Unhealthy })
 	hasRun := func(g Generation) bool {
 		// Between two of another tool's deployments, the order of the menu is all that is known.
-		return g.Ran || g.Health == Healthy || g.Stateroot == from.Stateroot && g.Deployment == "" && from.Deployment == ""
+		return menu.hasRun(g) || g.Stateroot == from.Stateroot && g.Deployment == "" && from.Deployment == ""
 	}
 	// What is running is known to boot; what is still on trial has never been seen to.
 	slices.SortStableFunc(fit, func(a, b Generation) int {
@@ -32,6 +32,16 @@ func (m Machine) LastHealthy(from Generation, menu Menu) ID {
 			prefer(a.Deployment == from.Deployment, b.Deployment == from.Deployment))
 	})
 	return fit.Default()
+}
+
+// hasRun reports whether a generation is known to have run. An older reconcile makes no note of that,
+// so one also counts that has succeeded such a generation, and waits for its first boot no more.
+func (m Menu) hasRun(g Generation) bool {
+	rest := m[slices.IndexFunc(m, func(other Generation) bool { return other.ID == g.ID }):]
+	return slices.ContainsFunc(rest, func(seen Generation) bool {
+		isPredecessor := g.Recorded && g.CarriedFrom == "" && seen.Stateroot == g.Stateroot && seen.Deployment == g.Deployment
+		return (seen.Ran || seen.Health == Healthy) && (seen.ID == g.ID || isPredecessor)
+	})
 }
 
 // Fallback returns the generation to boot if the default of a menu fails its trial. It is "" if that
