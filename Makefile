@@ -34,7 +34,7 @@ test:
 # Boots real Debian systems under QEMU. The first run builds their tree, which takes some minutes.
 test-boot:
 	e2e/install-tools.sh all
-	go test -tags boot -count 1 -timeout 60m -v -run 'TestBoot$(ONLY)' ./e2e
+	go test -tags boot -count 1 -timeout 90m -v -run 'TestBoot$(ONLY)' ./e2e
 
 # Kills and fails an upgrade at every step that changes the disk; `make test` takes a sample.
 test-crash:

@@ -59,6 +59,10 @@ touch /run/no-reload
 fails goodish reload 'still runs'
 systemctl reset-failed app
 fails goodish reload 'still runs'
+systemctl reload app || systemctl reset-failed app
+fails goodish reload 'still runs'
+systemctl daemon-reload
+fails goodish reload 'still runs'
 rm /run/no-reload
 systemctl reload app
 pass goodish reload

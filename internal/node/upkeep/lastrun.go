@@ -18,16 +18,21 @@ type lastRun struct {
 	hasCrashed bool
 	activated  string // when the unit last became active
 	reloaded   string // the result of the last reload, which reset-failed clears
-	reloadRun  string // when and how the last of its reload commands has run
+	// reloadRuns says of each reload command when and how it last ran. daemon-reload clears that.
+	reloadRuns []string
 }
 
 func lastRunOf(ctx context.Context, name string) lastRun {
 	// Without an answer, nothing is known to have run.
 	output, _ := systemctl(ctx, "show", "--property=Type,SubState,Result,ReloadResult,ExecReload,ActiveEnterTimestampMonotonic,ExecMainStartTimestampMonotonic,ExecMainStatus,SuccessExitStatus", "--", name)
 	properties := map[string]string{}
+	var reloadRuns []string
 	for _, line := range strings.Split(output, "\n") {
 		key, value, _ := strings.Cut(line, "=")
 		properties[key] = value
+		if key == "ExecReload" && value != "" {
+			reloadRuns = append(reloadRuns, value)
+		}
 	}
 	// reset-failed clears the result, but not the status. 15 is the signal with which systemd stops a program.
 	goodStatuses := append(strings.Fields(properties["SuccessExitStatus"]), "0", "15")
@@ -38,18 +43,28 @@ func lastRunOf(ctx context.Context, name string) lastRun {
 		hasCrashed: strings.HasPrefix(properties["SubState"], "auto-restart") && properties["Result"] != "success",
 		activated:  properties["ActiveEnterTimestampMonotonic"],
 		reloaded:   cmp.Or(properties["ReloadResult"], "success"),
-		reloadRun:  properties["ExecReload"],
+		reloadRuns: reloadRuns,
 	}
 }
 
 // stamp changes when the unit is started or reloaded again.
 func (r lastRun) stamp() string {
-	return strings.Join([]string{r.activated, r.started, cmp.Or(r.reloadRun, r.reloaded)}, " ")
+	return r.startStamp() + cmp.Or(strings.Join(r.reloadRuns, " "), r.reloaded)
 }
+
+func (r lastRun) startStamp() string { return r.activated + " " + r.started + " " }
 
 // hasReadFilesSince reports whether a unit that kept running has since been restarted or reloaded well.
 func (r lastRun) hasReadFilesSince(failure records.FailedUnit) bool {
-	return r.stamp() != failure.KeptRunning && r.reloaded == "success"
+	hasRestarted := !strings.HasPrefix(failure.KeptRunning, r.startStamp())
+	hasReloaded := r.stamp() != failure.KeptRunning && !slices.ContainsFunc(r.reloadRuns, hasNotRunWell)
+	return r.reloaded == "success" && (hasRestarted || hasReloaded)
+}
+
+// hasNotRunWell reads a command as systemctl shows it.
+func hasNotRunWell(command string) bool {
+	isExcused := strings.Contains(command, "; ignore_errors=yes ;") && !strings.Contains(command, "; pid=0 ;")
+	return !isExcused && !strings.HasSuffix(command, "; code=exited ; status=0 }")
 }
 
 // makesUpFor reports whether an inactive unit has run well since it failed. Where systemd cannot tell
