@@ -117,8 +117,9 @@ func (e environment) expand(word *syntax.Word) (value string, err error) {
 	if word == nil {
 		return "", nil
 	}
-	size := 0
+	size, q := 0, quoter{config: &expand.Config{Env: e, NoUnset: true}}
 	syntax.Walk(word, func(node syntax.Node) bool {
+		q.assigns = q.assigns || assigns(node)
 		switch node := node.(type) {
 		case *syntax.CmdSubst:
 			err = ErrNeedsExec
@@ -134,11 +135,10 @@ func (e environment) expand(word *syntax.Word) (value string, err error) {
 	if err != nil {
 		return "", err
 	}
-	config := &expand.Config{Env: e, NoUnset: true}
-	if err := quoteLiterals(config, word, unquoted); err != nil {
+	if err := q.quoteLiterals(word, unquoted); err != nil {
 		return "", err
 	}
-	value, err = expand.Literal(config, word)
+	value, err = expand.Literal(q.config, word)
 	if unset := new(expand.UnsetParameterError); errors.As(err, unset) {
 		return "", fmt.Errorf("$%s is not defined; define it first, or write ${%[1]s:-} for an empty value", unset.Node.Param.Value)
 	}
