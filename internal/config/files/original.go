@@ -88,7 +88,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	}
 	record.By, record.Units, record.AsFound = resourcesOf(e), e.Units, asFound
 	record.SetMode, record.SetOwner = e.setsMode(), st.wanted.Mode.IsDir() && e.setsOwner()
-	record.WasExposed = record.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()
+	record.WasExposed = record.WasExposed || st.old.AsFound && st.old.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()
 	if replaces {
 		record.Wrote, record.Secret = markOf(e), e.Content.Secret
 	}

@@ -137,7 +137,7 @@ func (s *Scope) checkChown(st *step) error {
 func (s *Scope) checkSwap(st *step) error {
 	current, wanted := st.current, st.wanted
 	opens := current.UID != wanted.UID || current.GID != wanted.GID || wanted.Mode&^current.Mode&0o077 != 0
-	if !st.known || !opens || current.Mode.Type() != wanted.Mode.Type() || current.Mode&0o004 != 0 || st.path == s.Prefix {
+	if !st.known && !st.old.AsFound || !opens || current.Mode.Type() != wanted.Mode.Type() || current.Mode&0o004 != 0 || st.path == s.Prefix {
 		return nil
 	}
 	parent, err := s.Current.Stat(path.Dir(st.path))
@@ -149,8 +149,10 @@ func (s *Scope) checkSwap(st *step) error {
 	if current.SameAccess(s.shipped(st.path).Meta) && s.isShipped(st.path, current) {
 		return nil
 	}
-	// It is as it was made, so it is the manifests that have changed.
-	if !st.old.SetOwner && !current.IsAccounts() && st.old.Wrote == markOf(Entry{Kind: Folder, Perm: current.Mode.Perm()}) {
+	// It is as it was made or found, so it is the manifests that have changed.
+	isAsMade := !st.old.SetOwner && !current.IsAccounts() && st.old.Wrote == markOf(Entry{Kind: Folder, Perm: current.Mode.Perm()})
+	isAsFound := st.old.AsFound && current.UID == st.old.UID && current.GID == st.old.GID && current.Mode.Perm() == st.old.Perm
+	if isAsMade || isAsFound {
 		return nil
 	}
 	return spoiled{fmt.Errorf("%s is now a private %s of %d:%d, which an account could have renamed, so it is not opened up; move it away, or give it the declared owner and mode by hand",
