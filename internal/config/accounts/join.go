@@ -35,21 +35,35 @@ func Join(path string, common, changed, own []byte) []byte {
 	return format(joinOtherLines(before, now, lines))
 }
 
-// joinOtherLines does for comments and NIS lines what Join does for accounts. Their order matters, so
-// each goes before the account that follows it in now.
+// joinOtherLines does for comments and NIS lines what Join does for accounts. Their order matters: the
+// first NIS line that matches a name decides.
 func joinOtherLines(before, now, lines []line) []line {
-	others := func(all []line) []line { return slices.DeleteFunc(slices.Clone(all), line.isAccount) }
-	if slices.EqualFunc(others(before), others(now), slices.Equal) {
-		return lines
+	lines = slices.DeleteFunc(lines, func(l line) bool { return !l.isAccount() && l.isIn(before) && !l.isIn(now) })
+	inAll := func(l line) bool { return !l.isAccount() && l.isIn(before) && l.isIn(now) && l.isIn(lines) }
+	shared := func(all []line) []line {
+		return slices.DeleteFunc(slices.Clone(all), func(l line) bool { return !inAll(l) })
 	}
-	own := slices.Clone(lines)
-	lines = slices.DeleteFunc(lines, func(l line) bool { return !l.isAccount() && (l.isIn(before) || l.isIn(now)) })
-	at := len(lines)
+	if order := shared(now); !slices.EqualFunc(order, shared(before), slices.Equal) && len(order) == len(shared(lines)) {
+		reordered := slices.Clone(lines)
+		for i, l := range lines {
+			if inAll(l) {
+				reordered[i], order = order[0], order[1:]
+			}
+		}
+		lines = reordered
+	}
+	at := len(lines) // a new line goes before the one that follows it in now
 	for _, l := range slices.Backward(now) {
-		if !l.isAccount() && (l.isIn(own) || !l.isIn(before)) {
-			lines = slices.Insert(lines, at, l)
-		} else if i := slices.IndexFunc(lines, func(other line) bool { return other[0] == l[0] }); l.isAccount() && i >= 0 {
+		isSame := func(other line) bool { return slices.Equal(l, other) || l.isAccount() && l[0] == other[0] }
+		if i := slices.IndexFunc(lines, isSame); i >= 0 && l[0] != "" {
 			at = min(at, i)
+		} else if i < 0 && !l.isAccount() && !l.isIn(before) {
+			// An exclusion must also come before the inclusions that only this file has.
+			ownInclusion := slices.IndexFunc(lines[:at], func(other line) bool { return strings.HasPrefix(other[0], "+") && !other.isIn(now) })
+			if strings.HasPrefix(l[0], "-") && ownInclusion >= 0 {
+				at = ownInclusion
+			}
+			lines = slices.Insert(lines, at, l)
 		}
 	}
 	return lines

@@ -14,6 +14,9 @@ func TestJoin(t *testing.T) {
 		{"and removed on both", "/etc/gshadow", "g:!::a,b,c\n", "g:!::a,c\n", "g:!::b,c\n", "g:!::c\n"},
 		{"NIS lines keep their order", "/etc/passwd", "a:x:1\n+\n", "a:x:1\n-b\n+\n", "a:x:1\nc:x:3\n+\n", "a:x:1\nc:x:3\n-b\n+\n"},
 		{"and can be removed", "/etc/passwd", "a:x:1\n+\n", "a:x:1\n", "# own\na:x:1\n+\n", "# own\na:x:1\n"},
+		{"or put in another order", "/etc/passwd", "+\n-b\n", "-b\n+\n", "c:x:3\n+\n-b\n", "c:x:3\n-b\n+\n"},
+		{"those of one side stay in place", "/etc/passwd", "-b\n", "# new\n-b\n", "-b\n+\n", "# new\n-b\n+\n"},
+		{"an exclusion comes before them", "/etc/passwd", "", "-b\n", "+@staff\n", "-b\n+@staff\n"},
 		{"a comment stays with its account", "/etc/passwd", "a:x:1\nb:x:2\n", "#a:x:1\nb:x:2\n", "c:x:3\na:x:1\nb:x:2\n", "c:x:3\n#a:x:1\nb:x:2\n"},
 		{"one that is not new does not return", "/etc/passwd", "# old\n", "# old\n+\n", "", "+\n"},
 	} {
