@@ -1,9 +1,10 @@
 package shellvars
 
 import (
+	"cmp"
 	"fmt"
-	"slices"
 	"strings"
+	"sync"
 
 	"mvdan.cc/sh/v3/expand"
 	"mvdan.cc/sh/v3/syntax"
@@ -17,15 +18,26 @@ const (
 	quotedDefault         // it is the word in "${NAME:-word}"
 )
 
-// quoter prepares one word for expansion.
-type quoter struct {
-	config  *expand.Config
-	assigns bool // the word changes a variable, so its parts cannot be expanded ahead of their turn
+// expansion is the environment in which one word is expanded. The library drops the quotes in the
+// pattern of ${NAME#pattern}, so each pattern becomes a variable that is worked out when it is read.
+type expansion struct {
+	environment
+	patterns map[string]func() string
+	err      error // that of the patterns
+}
+
+func (x *expansion) config() *expand.Config { return &expand.Config{Env: x, NoUnset: true} }
+
+func (x *expansion) Get(name string) expand.Variable {
+	if pattern, found := x.patterns[name]; found {
+		return expand.Variable{Set: true, Kind: expand.String, Str: pattern()}
+	}
+	return x.environment.Get(name)
 }
 
 // quoteLiterals rewrites a word's plain text as the quoted text that a shell makes of it. That also
 // keeps a tilde from standing for a home on this machine.
-func (q quoter) quoteLiterals(word *syntax.Word, where quoting) error {
+func (x *expansion) quoteLiterals(word *syntax.Word, where quoting) error {
 	for i, part := range word.Parts {
 		switch part := part.(type) {
 		case *syntax.Lit:
@@ -40,12 +52,12 @@ func (q quoter) quoteLiterals(word *syntax.Word, where quoting) error {
 			}
 		case *syntax.DblQuoted:
 			for _, inner := range part.Parts {
-				if err := q.quoteOperand(inner, quotedDefault); err != nil {
+				if err := x.quoteOperand(inner, quotedDefault); err != nil {
 					return err
 				}
 			}
 		default:
-			if err := q.quoteOperand(part, where); err != nil {
+			if err := x.quoteOperand(part, where); err != nil {
 				return err
 			}
 		}
@@ -55,49 +67,36 @@ func (q quoter) quoteLiterals(word *syntax.Word, where quoting) error {
 
 // quoteOperand is quoteLiterals for the word of ${NAME:-word} and its like. In the pattern of
 // ${NAME#pattern}, it makes what is quoted match only itself.
-func (q quoter) quoteOperand(part syntax.WordPart, where quoting) error {
+func (x *expansion) quoteOperand(part syntax.WordPart, where quoting) error {
 	parameter, isParameter := part.(*syntax.ParamExp)
 	if !isParameter || parameter.Exp == nil || parameter.Exp.Word == nil {
 		return nil
 	}
-	if !strings.ContainsAny(parameter.Exp.Op.String(), "#%") {
-		return q.quoteLiterals(parameter.Exp.Word, where)
+	if !hasPattern(part) {
+		return x.quoteLiterals(parameter.Exp.Word, where)
 	}
-	if hasVariables, hasQuotes := survey(parameter.Exp.Word); q.assigns && hasVariables {
-		if hasQuotes {
-			return fmt.Errorf("only a shell can read a quoted pattern in a value that also assigns, as if %w", ErrNeedsExec)
-		}
-		return nil
-	}
-	// An error comes again if the pattern is really needed.
-	if pattern, err := expand.Pattern(q.config, parameter.Exp.Word); err == nil {
-		parameter.Exp.Word.Parts = []syntax.WordPart{&syntax.SglQuoted{Value: pattern}}
-	}
-	return nil
-}
-
-func survey(word *syntax.Word) (hasVariables, hasQuotes bool) {
-	syntax.Walk(word, func(node syntax.Node) bool {
-		switch node.(type) {
-		case *syntax.ParamExp, *syntax.ArithmExp:
-			hasVariables = true
-		case *syntax.SglQuoted, *syntax.DblQuoted:
-			hasQuotes = true
-		}
-		return true
+	word, name := parameter.Exp.Word, fmt.Sprint("pattern ", len(x.patterns))
+	x.patterns[name] = sync.OnceValue(func() string {
+		pattern, err := expand.Pattern(x.config(), word)
+		x.err = cmp.Or(x.err, err)
+		return pattern
 	})
-	return hasVariables, hasQuotes
+	parameter.Exp.Word = &syntax.Word{Parts: []syntax.WordPart{&syntax.ParamExp{Param: &syntax.Lit{Value: name}}}}
+	// What is not quoted in it stays a pattern, but there may be further patterns inside.
+	var err error
+	for _, part := range word.Parts {
+		if quoted, isQuoted := part.(*syntax.DblQuoted); isQuoted {
+			err = cmp.Or(err, x.quoteLiterals(&syntax.Word{Parts: []syntax.WordPart{quoted}}, unquoted))
+		} else if hasPattern(part) {
+			err = cmp.Or(err, x.quoteOperand(part, unquoted))
+		}
+	}
+	return err
 }
 
-// assigns reports whether expanding a node can change a variable.
-func assigns(node syntax.Node) bool {
-	switch node := node.(type) {
-	case *syntax.ParamExp:
-		return node.Exp != nil && (node.Exp.Op == syntax.AssignUnset || node.Exp.Op == syntax.AssignUnsetOrNull)
-	case *syntax.BinaryArithm:
-		return strings.HasSuffix(node.Op.String(), "=") && !slices.Contains([]syntax.BinAritOperator{syntax.Eql, syntax.Neq, syntax.Leq, syntax.Geq}, node.Op)
-	}
-	return false
+func hasPattern(part syntax.WordPart) bool {
+	parameter, isParameter := part.(*syntax.ParamExp)
+	return isParameter && parameter.Exp != nil && strings.ContainsAny(parameter.Exp.Op.String(), "#%")
 }
 
 func unescape(literal string, where quoting) string {

@@ -2,6 +2,7 @@
 package shellvars
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -117,9 +118,8 @@ func (e environment) expand(word *syntax.Word) (value string, err error) {
 	if word == nil {
 		return "", nil
 	}
-	size, q := 0, quoter{config: &expand.Config{Env: e, NoUnset: true}}
+	size := 0
 	syntax.Walk(word, func(node syntax.Node) bool {
-		q.assigns = q.assigns || assigns(node)
 		switch node := node.(type) {
 		case *syntax.CmdSubst:
 			err = ErrNeedsExec
@@ -135,10 +135,12 @@ func (e environment) expand(word *syntax.Word) (value string, err error) {
 	if err != nil {
 		return "", err
 	}
-	if err := q.quoteLiterals(word, unquoted); err != nil {
+	x := &expansion{environment: e, patterns: map[string]func() string{}}
+	if err := x.quoteLiterals(word, unquoted); err != nil {
 		return "", err
 	}
-	value, err = expand.Literal(q.config, word)
+	value, err = expand.Literal(x.config(), word)
+	err = cmp.Or(err, x.err)
 	if unset := new(expand.UnsetParameterError); errors.As(err, unset) {
 		return "", fmt.Errorf("$%s is not defined; define it first, or write ${%[1]s:-} for an empty value", unset.Node.Param.Value)
 	}

@@ -19,7 +19,8 @@ lines" H=$((2 + 3)) I=${A%% *}
 J="${J:-{\"k\": 'v'\}}" K=${K:-a\ b'$c'"\$d"~} L="${L:-a\ b\\c${M:-\$'x'}}" N=${B#*\ }
 Q='[::1]' R="$Q:80" S=${R#"$Q"} T=${R#"*"} U="${R%':'*}"
 O=old; export O=new P=$O
-V= W=foobar; X="${V:=foo} ${W#$V}"
+V= W=foobar; X="${V:=foo} ${W#$V} ${W#"$V"}"
+Y='p?q=1'; Y=${Y#"${Y%%"?"*}"}${Y%${Y#*"?"}}
 `
 
 func TestReadsWhatTheShellWould(t *testing.T) {
@@ -29,7 +30,7 @@ func TestReadsWhatTheShellWould(t *testing.T) {
 	}
 	read, err1 := Read(path, known, nil)
 	run, err2 := Exec(t.Context(), path, known, nil)
-	if err := errors.Join(err1, err2); err != nil || len(read) != 23 || !maps.Equal(read, run) {
+	if err := errors.Join(err1, err2); err != nil || len(read) != 24 || !maps.Equal(read, run) {
 		t.Errorf("read %q, but the shell has %q: %v", read, run, err)
 	}
 }
@@ -45,10 +46,16 @@ func TestAssignmentsAreFoundWithoutRunning(t *testing.T) {
 }
 
 func TestCommandsAreNotRun(t *testing.T) {
-	for _, text := range []string{"A=$(id)", "A=`id`", "A=${B:-$(id)}", "id", ". ./other", "A=1 >file", "if true; then A=1; fi", "A=1 id", `A="${A:-'$B'}"`, `A=${B:=b}${B#"$B"}`} {
+	for _, text := range []string{"A=$(id)", "A=`id`", "A=${B:-$(id)}", "id", ". ./other", "A=1 >file", "if true; then A=1; fi", "A=1 id", `A="${A:-'$B'}"`} {
 		if _, err := Parse("vars", "\n"+text, nil, nil); !errors.Is(err, ErrNeedsExec) || !strings.HasPrefix(err.Error(), "vars:2: ") {
 			t.Errorf("%s gave %v", text, err)
 		}
+	}
+}
+
+func TestAnUndefinedNameInAPatternIsAnError(t *testing.T) {
+	if _, err := Parse("vars", `A=a; B=${A#"$C"}`, nil, nil); err == nil || !strings.Contains(err.Error(), "$C is not defined") {
+		t.Errorf("got %v", err)
 	}
 }
 
