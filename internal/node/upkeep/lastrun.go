@@ -11,6 +11,7 @@ import (
 
 // lastRun is what systemd remembers of a service's program.
 type lastRun struct {
+	isKnown   bool // systemd has answered
 	isOneshot bool
 	started   string // "0" if it remembers no start, and "" for a unit that is no service
 	endedWell bool
@@ -24,7 +25,7 @@ type lastRun struct {
 
 func lastRunOf(ctx context.Context, name string) lastRun {
 	// Without an answer, nothing is known to have run.
-	output, _ := systemctl(ctx, "show", "--property=Type,SubState,Result,ReloadResult,ExecReload,ActiveEnterTimestampMonotonic,ExecMainStartTimestampMonotonic,ExecMainStatus,SuccessExitStatus", "--", name)
+	output, err := systemctl(ctx, "show", "--property=Type,SubState,Result,ReloadResult,ExecReload,ActiveEnterTimestampMonotonic,ExecMainStartTimestampMonotonic,ExecMainStatus,SuccessExitStatus", "--", name)
 	properties := map[string]string{}
 	var reloadRuns []string
 	for _, line := range strings.Split(output, "\n") {
@@ -37,6 +38,7 @@ func lastRunOf(ctx context.Context, name string) lastRun {
 	// reset-failed clears the result, but not the status. 15 is the signal with which systemd stops a program.
 	goodStatuses := append(strings.Fields(properties["SuccessExitStatus"]), "0", "15")
 	return lastRun{
+		isKnown:    err == nil,
 		isOneshot:  properties["Type"] == "oneshot",
 		started:    properties["ExecMainStartTimestampMonotonic"],
 		endedWell:  properties["Result"] == "success" && slices.Contains(goodStatuses, properties["ExecMainStatus"]),
@@ -58,7 +60,7 @@ func (r lastRun) startStamp() string { return r.activated + " " + r.started + " 
 func (r lastRun) hasReadFilesSince(failure records.FailedUnit) bool {
 	hasRestarted := !strings.HasPrefix(failure.KeptRunning, r.startStamp())
 	hasReloaded := r.stamp() != failure.KeptRunning && !slices.ContainsFunc(r.reloadRuns, hasNotRunWell)
-	return r.reloaded == "success" && (hasRestarted || hasReloaded)
+	return r.isKnown && r.reloaded == "success" && (hasRestarted || hasReloaded)
 }
 
 // hasNotRunWell reads a command as systemctl shows it.
