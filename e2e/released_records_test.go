@@ -201,6 +201,13 @@ func TestReleasedTakesTurnsWithAccounts(t *testing.T) {
 	f.do(old, "useradd -U gone; reconcile carry-edits")
 	f.do(now, "userdel gone; reconcile carry-edits")
 	f.holds(f.generation(0)+"/etc/passwd", f.read(f.running()+"/etc/passwd"))
+
+	// The generation that a rollback returns to keeps its own.
+	f.reboot()
+	f.do(now, "userdel kept; reconcile rollback")
+	f.do(old, "touch /etc/edited; reconcile carry-edits")
+	f.do(now, "useradd -u 2000 late; reconcile carry-edits")
+	f.matches(f.read(f.generation(0)+"/etc/passwd"), `(?s)kept:.*late:`)
 }
 
 func TestReleasedGanetiDump(t *testing.T) {

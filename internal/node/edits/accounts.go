@@ -80,8 +80,9 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 	if c.how == policy.Everything {
 		return nil, nil
 	}
-	common, _ := p.Records.AccountFiles(c.into.ID()).Load() // without it, the running /etc wins on each account that it has
-	if c.how == policy.SinceCarried && (common.From != c.truth.ID() || !c.last.HasAccounts) {
+	common, _ := p.Records.AccountFiles(c.into.ID()).Load()                // without it, the running /etc wins on each account that it has
+	isStale := !c.last.HasAccounts && !p.Records.Ran(c.into.ID()).Exists() // one that has run has accounts of its own to keep
+	if c.how == policy.SinceCarried && (common.From != c.truth.ID() || isStale) {
 		return nil, nil // an older reconcile has copied the files, and added only the accounts of the tree
 	}
 	if common.From != c.truth.ID() {
