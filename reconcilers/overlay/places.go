@@ -7,6 +7,7 @@ import (
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/files"
+	"reconcile/internal/packages/rpm"
 	"reconcile/internal/pass"
 	"reconcile/internal/source/rootfs"
 	"reconcile/internal/sys/rootpath"
@@ -26,6 +27,8 @@ func checkPlaces(d *pass.Desired) {
 			for _, e := range entries {
 				if fault := files.Misplaced(e); fault != nil {
 					faults = append(faults, fault)
+				} else if e.Kind == files.File && rootpath.Under("/var/"+rpm.StoreDir, e.Path) {
+					faults = append(faults, &files.Error{Claim: e.Claims[0], Err: fmt.Errorf("%s must be a folder, since persisted packages are kept in /var/%s", e.Path, rpm.StoreDir)})
 				}
 			}
 			checkReport(d, stateroot.Stateroot, entries, source.Directory)

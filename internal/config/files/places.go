@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
+	"reconcile/internal/sys/durable"
 	"reconcile/internal/sys/rootpath"
 )
 
@@ -25,6 +27,8 @@ func Misplaced(e Entry) *Error {
 	case e.Kind == Folder && e.KeepPerm && e.Owner.String() == "":
 	case mount != "":
 		return &Error{Claim: e.Claims[0], Err: fmt.Errorf("%s lies in %s, where a running system has something else mounted; choose another path", e.Path, mount)}
+	case e.Kind != Absent && strings.Contains(e.Path+"/", "/"+durable.TempName+"/") && (rootpath.Under(e.Path, "/etc") || rootpath.Under(e.Path, "/var")):
+		return &Error{Claim: e.Claims[0], Err: fmt.Errorf("%s: reconcile prepares files under the name %s; choose another", e.Path, durable.TempName)}
 	case e.Path == "/" || slices.Contains([]string{"/etc", "/var", "/usr", "/usr/etc"}, e.Path) && e.Kind != Folder && e.Kind != Existing:
 		return &Error{Claim: e.Claims[0], Err: errors.New(e.Path + " cannot be replaced or removed")}
 	}
