@@ -41,7 +41,7 @@ type Record struct {
 	// SetMode and SetOwner say that a manifest has decided these for a folder.
 	SetMode  bool `json:"setMode,omitempty"`
 	SetOwner bool `json:"setOwner,omitempty"`
-	// AsFound says that a folder was as declared. The record only tells that a manifest names it.
+	// AsFound says that a path was as declared. The record only tells that a manifest names it.
 	AsFound bool `json:"asFound,omitempty"`
 	// WasExposed says that an account could once put things into the folder, which may still be there.
 	WasExposed bool `json:"wasExposed,omitempty"`
@@ -112,10 +112,12 @@ func (l *Ledger) file() records.File[map[string]Record] {
 	return records.File[map[string]Record]{Path: filepath.Join(l.dir, "paths.json")}
 }
 
-// Lookup returns the record of a path.
+// Lookup returns the record of a path that a manifest has changed.
 func (l *Ledger) Lookup(name string) (Record, bool) {
-	record, known := l.paths[name]
-	return record, known
+	if record, known := l.paths[name]; known && !record.AsFound {
+		return record, true
+	}
+	return Record{}, false
 }
 
 // All returns the records by path.

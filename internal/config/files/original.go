@@ -67,10 +67,11 @@ func (s *Scope) original(name string, record Record, current State) (original St
 func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	e, record := *st.entry, st.old
 	isFirst := !st.known || record.Replaced != replaces
-	isDataFolder := s.HoldsData && e.Kind == Folder && !e.isMereParent() // see replacesOwnFolder
+	isDataFolder := s.HoldsData && e.Kind == Folder && !e.isMereParent()         // see replacesOwnFolder
+	mayBeSwapped := func() bool { return e.setsOwner() && s.isExposed(st.path) } // see checkSwap
 	asFound := !replaces && st.wanted.SameAccess(st.original.Meta) && (isFirst || !st.current.IsLinked())
 	switch {
-	case asFound && !isDataFolder:
+	case asFound && !isDataFolder && !mayBeSwapped():
 		return nil, nil
 	case isFirst:
 		var err error
