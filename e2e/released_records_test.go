@@ -208,6 +208,11 @@ func TestReleasedTakesTurnsWithAccounts(t *testing.T) {
 	f.do(old, "touch /etc/edited; reconcile carry-edits")
 	f.do(now, "useradd -u 2000 late; reconcile carry-edits")
 	f.matches(f.read(f.generation(0)+"/etc/passwd"), `(?s)kept:.*late:`)
+
+	// What an older reconcile has copied to it is not its own.
+	f.do(old, "useradd -U -u 2001 brief; reconcile carry-edits")
+	f.do(now, "userdel brief; reconcile carry-edits")
+	f.holds(f.generation(0)+"/etc/passwd", f.read(f.running()+"/etc/passwd"))
 }
 
 func TestReleasedGanetiDump(t *testing.T) {

@@ -98,6 +98,7 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 	texts, kept := accounts.Texts{}, accounts.Texts{} // kept also has the files that no carry touches
 	for _, name := range accounts.Files {
 		isOwn := slices.Contains(c.Displaced, name) || !isWaiting && common.Text != nil && !bytes.Equal(own.Text[name], common.Text[name])
+		isOwn = isOwn && !c.isPlainCopy(name)
 		switch isCarried := slices.Contains(c.Copy, name) || slices.Contains(c.Revert, name); {
 		case running.Text[name] == nil || own.Text[name] == nil:
 		case isCarried && isOwn:
@@ -126,4 +127,9 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 		}
 	}
 	return joined, nil
+}
+
+// isPlainCopy reports whether an account file is one that an older reconcile has copied whole.
+func (c *carry) isPlainCopy(name string) bool {
+	return c.how == policy.SinceCarried && !c.last.HasAccounts && !c.before[name].IsZero() && c.into.edits[name] == c.before[name]
 }
