@@ -62,9 +62,10 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	// That the truth has a declared file in the place of an edit does not mean that it was taken back.
 	own := maps.Clone(c.into.edits)
 	maps.DeleteFunc(own, func(name string, _ object.Checksum) bool {
-		record, _ := c.truth.ledger.Lookup(name)
-		return record.Replaced && c.offered[name].IsZero()
+		isMode := c.into.wrote(name) && isFolder(filepath.Join(c.truth.Root, name)) // of a folder that was made in both
+		return c.truth.wrote(name) && c.offered[name].IsZero() && !isMode
 	})
+	c.spreadRemovals(own)
 	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(own), c.before)
 	if c.last.Rollback {
 		maps.DeleteFunc(own, func(name string, _ object.Checksum) bool { return slices.Contains(accounts.Files, name) }) // they are joined
@@ -75,6 +76,23 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		return nil, nil
 	}
 	return c, nil
+}
+
+// spreadRemovals prepares for taking back the removal of a folder. If that had to stay for the sake of
+// a declared file, the generation has the removals of all else in it instead.
+func (c *carry) spreadRemovals(own policy.Edits) {
+	removal := etcmerge.Removal()
+	for dir, edit := range maps.Clone(c.before) {
+		if edit != removal || c.offered[dir] == removal || !isFolder(filepath.Join(c.into.Root, dir)) || !c.into.ledger.Replaces(dir) {
+			continue
+		}
+		own[dir] = removal
+		for name, edit := range own {
+			if edit == removal && rootpath.Under(name, dir) {
+				c.before[name] = removal
+			}
+		}
+	}
 }
 
 // declaresOver reports whether a declared path stands in the place of a change, or of its folder.
@@ -146,7 +164,7 @@ func (c *carry) actions() (actions []pass.Action) {
 
 func (c *carry) run(p *pass.Pass) error {
 	into := c.into.Deployment
-	m := etcmerge.Merge{Changes: c.truth.changesAt(c.Copy), Undone: c.Revert, Keeps: c.into.ledger.Replaces, Decided: c.into.decides, Live: true}
+	m := etcmerge.Merge{Changes: c.truth.changesAt(c.Copy), Undone: c.Revert, Keeps: c.into.ledger.Replaces, Decided: c.into.decided, Live: true}
 	joined, err := c.joinAccounts(p)
 	if err != nil {
 		return err

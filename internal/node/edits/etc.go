@@ -53,6 +53,8 @@ func (e *etc) undeclared() (changes []etcmerge.Change) {
 		case !known || !c.Local.Exists() && !record.Replaced:
 		case record.Replaced && c.Local.Mode.IsDir() && !record.SetMode && !record.SetOwner && !c.Local.SameAccess(tree.PlainDir):
 			// It was made as a mere parent, and has been changed since.
+		case record.SetOwner && !record.SetMode && c.Local.Mode.IsDir() && !e.hasFirstMode(c, record):
+			c.Local.UID, c.Local.GID = record.UID, record.GID
 		case record.Replaced || e.isOnlyOwned(c) || c.Local.Mode.IsDir() && record.Was == files.WasDefault:
 			continue
 		case c.Local.Mode.IsDir():
@@ -63,6 +65,11 @@ func (e *etc) undeclared() (changes []etcmerge.Change) {
 		changes = append(changes, c)
 	}
 	return changes
+}
+
+// hasFirstMode reports whether a declared folder has the mode that it was made with, or the tree's.
+func (e *etc) hasFirstMode(c etcmerge.Change, record files.Record) bool {
+	return e.isOnlyOwned(c) || record.Replaced && c.Local.Mode == tree.PlainDir.Mode
 }
 
 // changesAt returns the changes at some sorted paths.
@@ -92,6 +99,18 @@ func (e *etc) withDrift() (policy.Edits, error) {
 func (e *etc) decides(name string) bool {
 	record, known := e.ledger.Lookup(name)
 	return known && (!record.Replaced || record.SetMode || record.SetOwner)
+}
+
+// decided tells the two apart, for a folder. An earlier version did not note which it had decided.
+func (e *etc) decided(name string) (owner, mode bool) {
+	record, _ := e.ledger.Lookup(name)
+	return e.decides(name), record.SetMode || e.decides(name) && !record.SetOwner
+}
+
+// wrote reports whether a path's content is a declared one.
+func (e *etc) wrote(name string) bool {
+	record, _ := e.ledger.Lookup(name)
+	return record.Replaced
 }
 
 // isOnlyOwned picks a default to which a manifest has only given an owner.

@@ -62,7 +62,7 @@ func (i *Inheritance) Give(p *pass.Pass, d *sysroot.Deployment, record records.G
 		record, known := from.ledger.Lookup(path)
 		return known && record.Replaced && record.Was == files.WasDefault
 	}
-	merged, missed, err := merge(p, etcmerge.Merge{Changes: i.changes, Yields: isDeclared}, from, d, from.ledger)
+	merged, missed, err := merge(p, etcmerge.Merge{Changes: i.changes, Yields: isDeclared, Declared: from.wrote}, from, d, from.ledger)
 	received, keptErr := from.kept()
 	if err := errors.Join(err, keptErr, unexcused(missed)); err != nil {
 		return err
@@ -72,6 +72,9 @@ func (i *Inheritance) Give(p *pass.Pass, d *sysroot.Deployment, record records.G
 	hasAccounts := slices.ContainsFunc(accounts.Files, func(name string) bool { return !i.carried[name].IsZero() }) // NoteLeft keeps their text
 	record.Carried.Noted = from.history.Left != nil && maps.Equal(from.history.Left, i.carried) && !hasAccounts
 	if err := pass.StartRecords(p, d, from.Deployment, record); err != nil {
+		return err
+	}
+	if err := rebaseOriginals(p, from.Deployment, d); err != nil {
 		return err
 	}
 	history := policy.History{From: pass.Name(from.Deployment), Received: received, Merged: merged, Left: maps.Clone(from.edits)}

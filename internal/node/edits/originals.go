@@ -7,6 +7,7 @@ import (
 
 	"reconcile/internal/config/files"
 	"reconcile/internal/ostree/etcmerge"
+	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/sys/inode"
 )
@@ -55,6 +56,22 @@ func (c *carry) refreshOriginals() error {
 		copyTo := func(dest string) error { return etcmerge.CopyOut(c.truth.Root, change, dest) }
 		if err := c.into.ledger.ReplaceOriginal(name, was, change.Local.Meta, copyTo); err != nil {
 			return fmt.Errorf("keep the local %s: %w", name, err)
+		}
+	}
+	return nil
+}
+
+// rebaseOriginals gives the local folders that declared paths have replaced the defaults of a new generation.
+func rebaseOriginals(p *pass.Pass, from, d *sysroot.Deployment) error {
+	ledger, err := p.Upkeep.Ledgers.Open(p.EtcLedger(d))
+	if err != nil {
+		return err
+	}
+	for name := range ledger.All() {
+		if saved := ledger.Saved(name); saved != "" && isFolder(saved) {
+			if err := etcmerge.Rebase(saved, name, from.Root, d.Root); err != nil {
+				return fmt.Errorf("merge the local %s that is kept for later: %w", name, err)
+			}
 		}
 	}
 	return nil

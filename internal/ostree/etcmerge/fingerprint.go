@@ -31,6 +31,12 @@ func Fingerprints(root string, changes []Change) (map[string]object.Checksum, er
 	return all, nil
 }
 
+// Removal returns the fingerprint that every removal has.
+func Removal() object.Checksum {
+	sum, _ := fingerprint(inode.Info{}, false, nil) // there is nothing to read
+	return sum
+}
+
 // Fingerprint sums up one path, in a folder that only root can change.
 func Fingerprint(path string) (object.Checksum, error) {
 	info, err := inode.Read(path)

@@ -38,8 +38,10 @@ type Merge struct {
 	Yields func(path string) bool
 	// Keeps picks the paths of To that are, or hold, what must not be removed. It may be nil.
 	Keeps func(path string) bool
-	// Decided picks the folders of To whose owner and mode must stay. It may be nil.
-	Decided func(path string) bool
+	// Decided tells of a folder of To whether its owner, and whether its mode, must stay. It may be nil.
+	Decided func(path string) (owner, mode bool)
+	// Declared picks the changes that a manifest has made, which need no folder to keep them private. It may be nil.
+	Declared func(path string) bool
 	// Live says that To is in the boot menu, so that each file must be on disk before it has its name.
 	Live bool
 }
@@ -114,20 +116,13 @@ func (m merger) apply(c Change) error {
 	case err != nil:
 		return err
 	case present.Mode.IsDir() && c.Local.Mode.IsDir():
-		return m.prepare(c.Path, name, present)
+		return m.prepare(c.Path, name, present, asChange)
 	case present.Mode.IsDir() && c.Local.Mode.IsSpecial():
 		return nil
 	case !carried:
 		return m.remove(dest, name)
 	case c.Local.Mode.IsDir():
-		// The old defaults in a folder that the new tree lacks go with it. Its changes follow.
-		if original, _ := inode.Read(filepath.Join(m.From, "usr", c.Path)); original.Mode.IsDir() {
-			if err := put(m.From, Change{Path: "/usr" + c.Path}, dest, m.Live); err != nil {
-				return err
-			}
-			return m.setMeta(name, c.Local.Meta)
-		}
-		return m.mkdir(dest, name, c.Local.Meta)
+		return m.bringFolder(c, name, dest)
 	case present.Mode.IsDir():
 		// A folder that the tree does not have came with an earlier merge, and has been replaced since.
 		original, err := inode.Read(filepath.Join(m.To, "usr", name))
@@ -142,25 +137,6 @@ func (m merger) apply(c Change) error {
 }
 
 func (m merger) keeps(name string) bool { return m.Keeps != nil && m.Keeps(name) }
-
-func (m merger) setMeta(dir string, meta inode.Meta) error {
-	if m.Decided != nil && m.Decided(dir) {
-		return nil
-	}
-	return filetree.SetMeta(filepath.Join(m.To, dir), meta)
-}
-
-func (m merger) mkdir(dest filetree.Place, name string, meta inode.Meta) error {
-	if err := dest.Remove(); err != nil {
-		return err
-	}
-	dir, err := inode.Mkdir(dest.Dir, dest.Name)
-	if err != nil {
-		return err
-	}
-	m.made[name] = meta
-	return dir.Close()
-}
 
 // remove leaves what must be kept, and the folders that lead to it.
 func (m merger) remove(dest filetree.Place, name string) error {
@@ -222,49 +198,20 @@ func (m merger) parent(name string, create bool) (string, error) {
 	if !create {
 		return resolved, nil
 	}
-	if err := m.prepare(dir, resolved, present); err != nil {
+	if err := m.prepare(dir, resolved, present, asParent); err != nil {
 		return "", err
 	}
 	m.parents[dir] = resolved
 	return resolved, nil
 }
 
-// prepare gives a folder the local one's owner and mode, which may be what keeps a file in it private.
-func (m merger) prepare(dir, resolved string, present inode.Info) error {
-	source, err := placeIn(m.From, dir)
-	if err != nil {
-		return err
-	}
-	defer source.Close()
-	local, fd, err := inode.Inspect(source.Dir, source.Name)
-	fd.Close()
-	above, _ := source.Dir.Stat() // it has just been opened
-	switch _, isNew := m.made[resolved]; {
-	case err != nil || isNew:
-		return err
-	case !local.Mode.IsDir():
-		return inode.ErrChanged
-	// The new tree may have more in a private folder, for which an account has put one of its own.
-	case above.IsExposed() && present.Exists() && present.Mode&0o005 == 0 && local.IsAccounts() && local.UID != present.UID:
-		return &Conflict{Why: "is, or lies in, an account's folder on this machine, where the new tree has a private one of another owner"}
-	case present.Exists():
-		return m.setMeta(resolved, local.Meta)
-	}
-	dest, err := placeIn(m.To, resolved)
-	if err != nil {
-		return err
-	}
-	defer dest.Close()
-	return m.mkdir(dest, resolved, local.Meta)
-}
-
 // revert puts To's own default back at a path whose local change was taken back.
-func (m merger) revert(name string) error {
-	parent, err := m.parent(name, false)
+func (m merger) revert(undone string) error {
+	parent, err := m.parent(undone, false)
 	if err != nil || parent == "" {
 		return err
 	}
-	name = path.Join(parent, path.Base(name))
+	name := path.Join(parent, path.Base(undone))
 	dest, err := placeIn(m.To, name)
 	if err != nil {
 		return err
@@ -278,10 +225,10 @@ func (m merger) revert(name string) error {
 	case present.Mode.IsDir() && original.Mode.IsDir():
 		return m.setMeta(name, original.Meta)
 	case present.Mode.IsDir():
-		// It may hold declared files as well, which must stay.
+		// It may hold declared files as well, which must stay. It is then as the local one, if there is one.
 		err := unix.Unlinkat(int(dest.Dir), dest.Name, unix.AT_REMOVEDIR)
 		if errors.Is(err, unix.ENOTEMPTY) {
-			return nil
+			return m.prepare(undone, name, present, asChange)
 		} else if err != nil || !original.Exists() {
 			return err
 		}

@@ -65,16 +65,17 @@ func filesIn(dir string) string {
 
 func TestMerge(t *testing.T) {
 	for name, c := range map[string]struct{ before, edits, after, own, undone, want, missed string }{
-		"the local state wins":                    {before: "a=1 b=1 c=1", edits: "a=x -b d/e=x", after: "a=2 b=2 c=2", want: "a=x c=2 d/e=x"},
-		"a changed folder keeps its old defaults": {before: "d/f=1", edits: "d! d/f=1", after: "d=2", want: "d/f=1"},
-		"the update stamp stays behind":           {edits: ".updated=x a=x", own: ".updated=y", want: "a=x"},
-		"a file against a new folder":             {edits: "a=x b=x", after: "a/f=2", want: "a/f=2 b=x", missed: "/etc/a false"},
-		"the same in an account's folder":         {before: "d!", edits: "d/a=x", after: "d/a/f=2", want: "d/a/f=2", missed: "/etc/d/a true"},
-		"the tree's own link is followed":         {before: "d/", edits: "d/f=x", after: "e/ d>e", want: "d>e e/f=x"},
-		"a link that is not the tree's":           {before: "d/", edits: "d/f=x", after: "d/ e/", own: "d>e", want: "d>e", missed: "/etc/d/f false"},
-		"a folder of an earlier merge":            {edits: "a=x", own: "a/f=y", want: "a=x"},
-		"a removal spares what must be kept":      {before: "d/f=1", edits: "-d", after: "d/f=2", own: "d/kept=y", want: "d/kept=y"},
-		"edits are taken back":                    {after: "a=2 d/f=2", own: "a=y -d n/f=y", undone: "/etc/a /etc/d /etc/n /etc/n/f", want: "a=2 d/f=2"},
+		"the local state wins":                       {before: "a=1 b=1 c=1", edits: "a=x -b d/e=x", after: "a=2 b=2 c=2", want: "a=x c=2 d/e=x"},
+		"a changed folder keeps its old defaults":    {before: "d/f=1", edits: "d! d/f=1", after: "d=2", want: "d/f=1"},
+		"the update stamp stays behind":              {edits: ".updated=x a=x", own: ".updated=y", want: "a=x"},
+		"a file against a new folder":                {edits: "a=x b=x", after: "a/f=2", want: "a/f=2 b=x", missed: "/etc/a false"},
+		"the same in an account's folder":            {before: "d!", edits: "d/a=x", after: "d/a/f=2", want: "d/a/f=2", missed: "/etc/d/a true"},
+		"the tree's own link is followed":            {before: "d/", edits: "d/f=x", after: "e/ d>e", want: "d>e e/f=x"},
+		"a link that is not the tree's":              {before: "d/", edits: "d/f=x", after: "d/ e/", own: "d>e", want: "d>e", missed: "/etc/d/f false"},
+		"a folder of an earlier merge":               {edits: "a=x", own: "a/f=y", want: "a=x"},
+		"a removal spares what must be kept":         {before: "d/f=1", edits: "-d", after: "d/f=2", own: "d/kept=y", want: "d/kept=y"},
+		"a removed folder returns with new defaults": {before: "d/f=1", edits: "d! d/f=1", after: "d/f=2 d/n=2", own: "-d", want: "d/f=2 d/n=2"},
+		"edits are taken back":                       {after: "a=2 d/f=2", own: "a=y -d n/f=y", undone: "/etc/a /etc/d /etc/n /etc/n/f", want: "a=2 d/f=2"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			m := Merge{From: deployment(t, c.before, c.edits), To: deployment(t, c.after, c.own), Undone: strings.Fields(c.undone)}
@@ -90,6 +91,53 @@ func TestMerge(t *testing.T) {
 			}
 			if got := filesIn(m.To + "/etc"); err != nil || got != c.want || missed != c.missed {
 				t.Errorf("got %q, missed %q: %v", got, missed, err)
+			}
+		})
+	}
+}
+
+func TestTheModeOfAFolderWithALocalFile(t *testing.T) {
+	for name, c := range map[string]struct {
+		before, local, after, want fs.FileMode
+		isDeclared                 bool
+	}{
+		"follows the tree":            {before: 0o755, local: 0o755, after: 0o750, want: 0o750},
+		"unless it was changed":       {before: 0o755, local: 0o775, after: 0o750, want: 0o775},
+		"is not opened to others":     {before: 0o700, local: 0o700, after: 0o755, want: 0o750},
+		"unless the file is declared": {before: 0o700, local: 0o700, after: 0o755, want: 0o755, isDeclared: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			m := Merge{From: deployment(t, "d/", "d/f=x"), To: deployment(t, "d/", ""), Declared: func(string) bool { return c.isDeclared }}
+			err1 := errors.Join(os.Chmod(m.From+"/usr/etc/d", c.before), os.Chmod(m.From+"/etc/d", c.local), os.Chmod(m.To+"/etc/d", c.after))
+			changes, err2 := Changes(m.From)
+			m.Changes = changes
+			_, err3 := m.Apply()
+			got, err4 := os.Stat(m.To + "/etc/d")
+			if err := errors.Join(err1, err2, err3, err4); err != nil {
+				t.Fatal(err)
+			}
+			if got.Mode().Perm() != c.want {
+				t.Errorf("got %v", got.Mode())
+			}
+		})
+	}
+}
+
+func TestRebase(t *testing.T) {
+	for name, c := range map[string]struct{ before, saved, after, want string }{
+		"defaults follow, and edits stay": {"d/a=1 d/e=1 d/old=1 d/r=1", "a=1 e=x m=x old=1", "d/a=2 d/e=2 d/new=2 d/r=2", "a=2 e=x m=x new=2"},
+		"the new tree lacks the folder":   {"d/a=1", "a=1 m=x", "", "m=x"},
+		"and nothing is left of it":       {"d/a=1 d/r=1", "a=1", "", ""},
+		"the old one lacked it":           {"", "m=x", "d/a=2", "a=2 m=x"},
+		"a conflict leaves it as it is":   {"d/a=1", "a=1 m=x", "d/a=2 d/m/f=2", "a=1 m=x"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			dir := t.TempDir()
+			lay(t, dir+"/saved", c.saved)
+			err := Rebase(dir+"/saved", "/etc/d", deployment(t, c.before, ""), deployment(t, c.after, ""))
+			left, _ := os.ReadDir(dir)
+			if got := filesIn(dir + "/saved"); err != nil || got != c.want || len(left) != 1 {
+				t.Errorf("got %q beside %v: %v", got, left, err)
 			}
 		})
 	}
