@@ -21,6 +21,26 @@ func (l *Ledger) ReplaceOriginal(name string, was Was, local inode.Meta, copyTo 
 			return err
 		}
 	}
+	return l.Adopt(name, record)
+}
+
+// ChangeOriginal has change work on the saved copy of a path, and follows its new owner and mode.
+func (l *Ledger) ChangeOriginal(name string, change func() error) error {
+	before, err1 := inode.Read(l.savedPath(name))
+	err2 := change()
+	after, err3 := inode.Read(l.savedPath(name))
+	record := l.paths[name]
+	// If they differ, a manifest had changed the folder before it was saved.
+	agrees := record.UID == before.UID && record.GID == before.GID && record.Perm == before.Mode.Perm()
+	if err := errors.Join(err1, err2, err3); err != nil || !agrees || after.SameAccess(before.Meta) {
+		return err
+	}
+	record.UID, record.GID, record.Perm = after.UID, after.GID, after.Mode.Perm()
+	return l.Adopt(name, record)
+}
+
+// Adopt stores the record of a path.
+func (l *Ledger) Adopt(name string, record Record) error {
 	l.paths[name], l.changed = record, true
 	return l.save()
 }

@@ -62,7 +62,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	// That the truth has a declared file in the place of an edit does not mean that it was taken back.
 	own := maps.Clone(c.into.edits)
 	maps.DeleteFunc(own, func(name string, _ object.Checksum) bool {
-		isMode := c.into.wrote(name) && isFolder(filepath.Join(c.truth.Root, name)) // of a folder that was made in both
+		isMode := !c.before[name].IsZero() && isFolder(filepath.Join(c.truth.Root, name)) // of a folder that a manifest made
 		return c.truth.wrote(name) && c.offered[name].IsZero() && !isMode
 	})
 	c.spreadRemovals(own)
@@ -162,9 +162,17 @@ func (c *carry) actions() (actions []pass.Action) {
 	return actions
 }
 
+// decided tells whether a folder's owner and mode are no edits, since either generation declares them.
+func (c *carry) decided(name string) (owner, mode bool) {
+	if c.into.decides(name) || c.truth.wrote(name) {
+		return c.into.decided(name)
+	}
+	return c.truth.decided(name)
+}
+
 func (c *carry) run(p *pass.Pass) error {
 	into := c.into.Deployment
-	m := etcmerge.Merge{Changes: c.truth.changesAt(c.Copy), Undone: c.Revert, Keeps: c.into.ledger.Replaces, Decided: c.into.decided, Live: true}
+	m := etcmerge.Merge{Changes: c.truth.changesAt(c.Copy), Undone: c.Revert, Keeps: c.into.ledger.Replaces, Decided: c.decided, Live: true}
 	joined, err := c.joinAccounts(p)
 	if err != nil {
 		return err
@@ -172,6 +180,9 @@ func (c *carry) run(p *pass.Pass) error {
 	// A joined file is written in one step, so that no crash can leave it without the generation's own accounts.
 	m.Changes = slices.DeleteFunc(m.Changes, func(change etcmerge.Change) bool { return slices.Contains(joined, change.Path) })
 	m.Undone = slices.DeleteFunc(slices.Clone(m.Undone), func(name string) bool { return slices.Contains(joined, name) })
+	if err := c.adoptOwners(m.Changes); err != nil {
+		return err
+	}
 	merged, missed, err := merge(p, m, c.truth, into, c.into.ledger)
 	if err := errors.Join(err, c.refreshOriginals(), durable.SyncFilesystem(into.Root)); err != nil {
 		return err

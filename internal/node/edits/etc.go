@@ -107,6 +107,23 @@ func (e *etc) decided(name string) (owner, mode bool) {
 	return e.decides(name), record.SetMode || e.decides(name) && !record.SetOwner
 }
 
+// isOnlyDeclaredMode picks a folder of the tree to which a manifest has given a mode.
+func (e *etc) isOnlyDeclaredMode(name string) bool {
+	record, _ := e.ledger.Lookup(name)
+	return record.SetMode && record.Was == files.WasDefault
+}
+
+// hides reports whether a folder holds a local file that may count on it to be private. One that a
+// declared file has replaced will come back.
+func (e *etc) hides(dir string) bool {
+	for name, record := range e.ledger.All() {
+		if record.Replaced && record.Was == files.WasLocal && rootpath.Under(name, dir) {
+			return true
+		}
+	}
+	return etcmerge.AnyIsOpen(slices.DeleteFunc(slices.Clone(e.changes), func(c etcmerge.Change) bool { return e.wrote(c.Path) }), dir)
+}
+
 // wrote reports whether a path's content is a declared one.
 func (e *etc) wrote(name string) bool {
 	record, _ := e.ledger.Lookup(name)
@@ -141,7 +158,7 @@ func (e *etc) kept() (policy.Edits, error) {
 // merge does changes of from again in another generation, adds the accounts that its tree has and
 // from's has not, and labels the result. It is the one way in which edits move.
 func merge(p *pass.Pass, m etcmerge.Merge, from *etc, into *sysroot.Deployment, ledger *files.Ledger) (merged policy.Edits, missed []*etcmerge.Conflict, err error) {
-	m.From, m.To = from.Root, into.Root
+	m.From, m.To, m.Hides = from.Root, into.Root, from.hides
 	if missed, err = m.Apply(); err != nil {
 		return nil, nil, err
 	}

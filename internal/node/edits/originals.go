@@ -69,8 +69,22 @@ func rebaseOriginals(p *pass.Pass, from, d *sysroot.Deployment) error {
 	}
 	for name := range ledger.All() {
 		if saved := ledger.Saved(name); saved != "" && isFolder(saved) {
-			if err := etcmerge.Rebase(saved, name, from.Root, d.Root); err != nil {
+			if err := ledger.ChangeOriginal(name, func() error { return etcmerge.Rebase(saved, name, from.Root, d.Root) }); err != nil {
 				return fmt.Errorf("merge the local %s that is kept for later: %w", name, err)
+			}
+		}
+	}
+	return nil
+}
+
+// adoptOwners notes the files that arrive with an owner that only the truth's manifests declare, so
+// that it is taken back.
+func (c *carry) adoptOwners(changes []etcmerge.Change) error {
+	for _, change := range changes {
+		record, known := c.truth.ledger.Lookup(change.Path)
+		if _, isDeclared := c.into.ledger.Lookup(change.Path); known && !isDeclared && !record.Replaced && change.Local.Mode.IsRegular() {
+			if err := c.into.ledger.Adopt(change.Path, record); err != nil {
+				return err
 			}
 		}
 	}

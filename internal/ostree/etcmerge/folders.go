@@ -18,6 +18,9 @@ func (m merger) bringFolder(c Change, name string, dest filetree.Place) error {
 	}
 	root, source := m.To, name // an earlier merge has removed it
 	if !defaultAt(m.To, name).Mode.IsDir() {
+		if m.Declared != nil && m.Declared(c.Path) {
+			return m.mkdir(dest, name, c.Local.Meta)
+		}
 		root, source = m.From, c.Path // the old defaults in a folder that the new tree lacks go with it
 	}
 	if err := put(root, Change{Path: "/usr" + source}, dest, m.Live); err != nil {
@@ -26,11 +29,20 @@ func (m merger) bringFolder(c Change, name string, dest filetree.Place) error {
 	return m.setMeta(name, c.Local.Meta)
 }
 
-// defaultAt returns what a deployment's tree has at a path of /etc. What cannot be read is taken for nothing.
-func defaultAt(root, name string) inode.Info {
-	info, _ := inode.Read(filepath.Join(root, "usr", name))
+// infoAt returns what a deployment has at a path. What cannot be read is taken for nothing.
+func infoAt(root, name string) inode.Info {
+	place, err := placeIn(root, name)
+	if err != nil {
+		return inode.Info{}
+	}
+	defer place.Close()
+	info, fd, _ := inode.Inspect(place.Dir, place.Name)
+	fd.Close()
 	return info
 }
+
+// defaultAt returns what a deployment's tree has at a path of /etc.
+func defaultAt(root, name string) inode.Info { return infoAt(root, "/usr"+name) }
 
 func (m merger) setMeta(dir string, meta inode.Meta) error {
 	var keepsOwner, keepsMode bool
@@ -89,7 +101,10 @@ func (m merger) prepare(dir, resolved string, present inode.Info, as role) error
 	case above.IsExposed() && present.Exists() && present.Mode&0o005 == 0 && local.IsAccounts() && local.UID != present.UID:
 		return &Conflict{Why: "is, or lies in, an account's folder on this machine, where the new tree has a private one of another owner"}
 	case present.Exists() && as == asParent && hasDefaultMode(local, defaultAt(m.From, dir)):
-		return m.keepPrivate(dir, resolved, local.Meta, present.Meta)
+		if meta := m.unlessItOpens(dir, present.Meta); !meta.SameAccess(present.Meta) {
+			return m.setMeta(resolved, meta)
+		}
+		return nil
 	case present.Exists():
 		return m.setMeta(resolved, local.Meta)
 	}
@@ -106,15 +121,20 @@ func hasDefaultMode(local, original inode.Info) bool {
 	return local.Mode == cmp.Or(original.Mode, inode.Directory|0o755) && local.Xattrs.Own().Equal(original.Xattrs.Own())
 }
 
-// keepPrivate leaves a folder as To has it, but does not open it to everyone while a local file relies on it.
-func (m merger) keepPrivate(dir, resolved string, local, present inode.Meta) error {
-	relies := func(c Change) bool {
-		return rootpath.Under(c.Path, dir) && c.Local.Mode.IsRegular() && (m.Declared == nil || !m.Declared(c.Path))
+// unlessItOpens returns the owner and mode that a folder is to have: next, or else the local ones, if
+// next would let everyone at a file that they keep private.
+func (m merger) unlessItOpens(dir string, next inode.Meta) inode.Meta {
+	local := infoAt(m.From, dir)
+	if !local.Mode.IsDir() || local.Mode&0o001 != 0 || next.Mode&0o001 == 0 || !m.Hides(dir) {
+		return next
 	}
-	if local.Mode&0o001 != 0 || present.Mode&0o001 == 0 || !slices.ContainsFunc(m.Changes, relies) {
-		return nil
-	}
-	slog.Warn("kept a folder closed to others, since it holds local files; the new tree has it open", "path", resolved)
-	present.Mode &^= 0o007
-	return m.setMeta(resolved, present)
+	slog.Warn("kept a folder's owner and mode as a local edit, since the new tree's would open its local files to everyone", "path", dir)
+	return local.Meta
+}
+
+// AnyIsOpen reports whether a folder holds a changed file that its own mode does not keep private.
+func AnyIsOpen(changes []Change, dir string) bool {
+	return slices.ContainsFunc(changes, func(c Change) bool {
+		return rootpath.Under(c.Path, dir) && c.Local.Mode.IsRegular() && c.Local.Mode&0o077 != 0
+	})
 }

@@ -40,8 +40,10 @@ type Merge struct {
 	Keeps func(path string) bool
 	// Decided tells of a folder of To whether its owner, and whether its mode, must stay. It may be nil.
 	Decided func(path string) (owner, mode bool)
-	// Declared picks the changes that a manifest has made, which need no folder to keep them private. It may be nil.
+	// Declared picks the folders of From whose mode only a manifest has changed. It may be nil.
 	Declared func(path string) bool
+	// Hides picks the folders of From in which a file may count on the folder's mode. See AnyIsOpen.
+	Hides func(dir string) bool
 	// Live says that To is in the boot menu, so that each file must be on disk before it has its name.
 	Live bool
 }
@@ -223,7 +225,9 @@ func (m merger) revert(undone string) error {
 	case err1 != nil || err2 != nil:
 		return errors.Join(err1, err2)
 	case present.Mode.IsDir() && original.Mode.IsDir():
-		return m.setMeta(name, original.Meta)
+		return m.setMeta(name, m.unlessItOpens(undone, original.Meta))
+	case present.Mode.IsDir() && infoAt(m.From, undone).Mode.IsDir() && !defaultAt(m.From, undone).Exists():
+		return m.prepare(undone, name, present, asChange) // a manifest has made it
 	case present.Mode.IsDir():
 		// It may hold declared files as well, which must stay. It is then as the local one, if there is one.
 		err := unix.Unlinkat(int(dest.Dir), dest.Name, unix.AT_REMOVEDIR)

@@ -99,15 +99,15 @@ func TestMerge(t *testing.T) {
 func TestTheModeOfAFolderWithALocalFile(t *testing.T) {
 	for name, c := range map[string]struct {
 		before, local, after, want fs.FileMode
-		isDeclared                 bool
+		hides                      bool
 	}{
-		"follows the tree":            {before: 0o755, local: 0o755, after: 0o750, want: 0o750},
-		"unless it was changed":       {before: 0o755, local: 0o775, after: 0o750, want: 0o775},
-		"is not opened to others":     {before: 0o700, local: 0o700, after: 0o755, want: 0o750},
-		"unless the file is declared": {before: 0o700, local: 0o700, after: 0o755, want: 0o755, isDeclared: true},
+		"follows the tree":        {before: 0o755, local: 0o755, after: 0o750, want: 0o750},
+		"unless it was changed":   {before: 0o755, local: 0o775, after: 0o750, want: 0o775},
+		"is not opened to others": {before: 0o700, local: 0o700, after: 0o755, want: 0o700, hides: true},
+		"unless it hides nothing": {before: 0o700, local: 0o700, after: 0o755, want: 0o755},
 	} {
 		t.Run(name, func(t *testing.T) {
-			m := Merge{From: deployment(t, "d/", "d/f=x"), To: deployment(t, "d/", ""), Declared: func(string) bool { return c.isDeclared }}
+			m := Merge{From: deployment(t, "d/", "d/f=x"), To: deployment(t, "d/", ""), Hides: func(string) bool { return c.hides }}
 			err1 := errors.Join(os.Chmod(m.From+"/usr/etc/d", c.before), os.Chmod(m.From+"/etc/d", c.local), os.Chmod(m.To+"/etc/d", c.after))
 			changes, err2 := Changes(m.From)
 			m.Changes = changes

@@ -16,30 +16,32 @@ import (
 func Rebase(saved, name, from, to string) (err error) {
 	work := filepath.Join(filepath.Dir(saved), durable.TempName)
 	defer func() { err = errors.Join(err, filetree.Remove(work)) }()
-	const folder = "/etc/folder"
 	m := Merge{From: work + "/from", To: work + "/to"}
 	top, err := inode.Read(saved)
 	err = errors.Join(err, filetree.Remove(work),
-		copyFolder(filepath.Dir(saved), "/"+filepath.Base(saved), m.From+folder),
-		copyFolder(from, "/usr"+name, m.From+"/usr"+folder),
-		copyFolder(to, "/usr"+name, m.To+folder),
-		copyFolder(to, "/usr"+name, m.To+"/usr"+folder))
+		copyFolder(filepath.Dir(saved), "/"+filepath.Base(saved), m.From+name),
+		copyFolder(from, "/usr"+name, m.From+"/usr"+name),
+		copyFolder(to, "/usr"+name, m.To+name),
+		copyFolder(to, "/usr"+name, m.To+"/usr"+name))
 	if err != nil {
 		return err
 	}
 	if m.Changes, err = Changes(m.From); err != nil {
 		return err
 	}
+	m.Hides = func(dir string) bool { return AnyIsOpen(m.Changes, dir) }
 	if missed, err := m.Apply(); err != nil || len(missed) > 0 {
 		return err
 	}
-	if err := errors.Join(os.MkdirAll(m.To+folder, 0o700), filetree.SetMeta(m.To+folder, top.Meta)); err != nil {
-		return err
+	if !filetree.Exists(m.To + name) {
+		if err := errors.Join(os.Mkdir(m.To+name, 0o700), filetree.SetMeta(m.To+name, top.Meta)); err != nil {
+			return err
+		}
 	}
 	if err := filetree.Remove(saved); err != nil {
 		return err
 	}
-	return os.Rename(m.To+folder, saved)
+	return os.Rename(m.To+name, saved)
 }
 
 // copyFolder copies the folder at name below root, if there is one, to a path of the host.
