@@ -49,7 +49,7 @@ func access(name string) string {
 func (m machine) store() aside.Store {
 	store, err := records.Open(".")
 	must(m.T, err)
-	return aside.Of(store)
+	return aside.Of(store, nil)
 }
 
 func (m machine) plan(entries ...Entry) *Plan {

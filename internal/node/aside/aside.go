@@ -23,10 +23,15 @@ type Item struct {
 }
 
 // Store is the items of one sysroot, in a folder that only its owner can read.
-type Store struct{ dir string }
+type Store struct {
+	dir   string
+	varOf func(stateroot string) string
+}
 
-// Of returns the store that lies among a sysroot's records.
-func Of(r records.Store) Store { return Store{r.AsideDir()} }
+// Of returns the store that lies among a sysroot's records. varOf says where a stateroot's /var is now.
+func Of(r records.Store, varOf func(stateroot string) string) Store {
+	return Store{r.AsideDir(), varOf}
+}
 
 func (s Store) copyOf(name string, item Item) string {
 	return filepath.Join(s.dir, name, "copy", copyName(item.Path))

@@ -7,7 +7,7 @@ import (
 
 func TestANameNeedNotBeUTF8(t *testing.T) {
 	const name = "/etc/caf\xe9"
-	store := Store{t.TempDir()}
+	store := Store{dir: t.TempDir()}
 	kept, err := store.Keep(Item{Path: name}, func(dest string) error { return os.WriteFile(dest, nil, 0o600) })
 	if err != nil {
 		t.Fatal(err)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -22,7 +23,8 @@ const maxSmallSize = 1 << 20
 // about is an item's description on disk.
 type about struct {
 	Item
-	// Elsewhere is where the copy is, if it has stayed on a filesystem of its own.
+	// Elsewhere is where the copy is, if it has stayed on a filesystem of its own. A path in /var is stored
+	// relative to that, since a running system and a rescue system have it in different places.
 	Elsewhere string `json:"elsewhere,omitempty"`
 	// Repeat counts, from 1, the versions of a declared path that others have written.
 	Repeat int `json:"repeat,omitempty"`
@@ -46,12 +48,18 @@ func (s Store) Slot(name string) Slot {
 	slot.about, _ = slot.file().Load() // a folder without a sound description is not ours
 	slot.about.Path = cmp.Or(string(slot.about.RawPath), slot.about.Path)
 	slot.about.Elsewhere = cmp.Or(string(slot.about.RawElsewhere), slot.about.Elsewhere)
+	if slot.about.Elsewhere != "" && !filepath.IsAbs(slot.about.Elsewhere) {
+		slot.about.Elsewhere = filepath.Join(s.varOf(slot.about.Stateroot), slot.about.Elsewhere)
+	}
 	return slot
 }
 
 // describe stores the slot's description.
 func (s Slot) describe() error {
 	a := s.about
+	if a.Elsewhere != "" {
+		a.Elsewhere = strings.TrimPrefix(a.Elsewhere, s.store.varOf(a.Stateroot)+"/")
+	}
 	if !utf8.ValidString(a.Path + a.Elsewhere) {
 		a.RawPath, a.RawElsewhere = []byte(a.Path), []byte(a.Elsewhere)
 	}

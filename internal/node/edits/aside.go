@@ -54,7 +54,7 @@ func setAside(ctx context.Context, p *pass.Pass, e *etc, items []item, reason st
 	if len(items) == 0 {
 		return nil
 	}
-	store := aside.Of(p.Records)
+	store := aside.Of(p.Records, p.Sysroot.Var)
 	known, _ := store.List() // without the list, an edit is kept twice
 	items = slices.DeleteFunc(items, func(i item) bool {
 		return slices.ContainsFunc(known, func(k aside.Item) bool {

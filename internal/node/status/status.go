@@ -93,7 +93,7 @@ func Read(root string) (*Status, error) {
 	}
 	store, err := records.Open(root)
 	if err == nil {
-		err = status.addRecords(store)
+		err = status.addRecords(store, s.Var)
 	}
 	if status.Restricted = errors.Is(err, fs.ErrPermission); err != nil && !status.Restricted {
 		return nil, err
@@ -107,7 +107,7 @@ func Read(root string) (*Status, error) {
 	return status, nil
 }
 
-func (s *Status) addRecords(store records.Store) error {
+func (s *Status) addRecords(store records.Store, varOf func(stateroot string) string) error {
 	following, err1 := store.Status().Load()
 	rejections, err2 := store.Rejections().Load()
 	s.Held, _ = store.Held().Load() // the next pass replaces a damaged one
@@ -116,7 +116,7 @@ func (s *Status) addRecords(store records.Store) error {
 		s.Rollbacks = append(s.Rollbacks, Rollback{r.Deployment, r.Generation, r.Reason, r.Time})
 	}
 	var err3 error
-	s.SetAside, err3 = aside.Of(store).List()
+	s.SetAside, err3 = aside.Of(store, varOf).List()
 	return errors.Join(err1, err2, err3)
 }
 

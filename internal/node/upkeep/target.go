@@ -78,7 +78,7 @@ func newTarget(p *pass.Pass, stateroot, varDir string, from *sysroot.Deployment,
 	t.etc.Ledger, err1 = p.Upkeep.Ledgers.Open(p.EtcLedger(from))
 	t.variable.Ledger, err2 = p.Upkeep.Ledgers.Open(p.Records.VarLedger(stateroot))
 	t.etc.Shipped = t.etc.Defaults
-	shelf := &aside.Shelf{Store: aside.Of(p.Records), Stateroot: stateroot}
+	shelf := &aside.Shelf{Store: aside.Of(p.Records, p.Sysroot.Var), Stateroot: stateroot}
 	links := &files.Links{Record: p.Records.RefusedLinks(stateroot)}
 	for _, scope := range t.scopes() {
 		scope.Aside, scope.Links = shelf, links
