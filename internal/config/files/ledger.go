@@ -41,6 +41,8 @@ type Record struct {
 	// SetMode and SetOwner say that a manifest has decided these for a folder.
 	SetMode  bool `json:"setMode,omitempty"`
 	SetOwner bool `json:"setOwner,omitempty"`
+	// Gave is how a manifest left a path whose content it did not replace. Earlier versions do not keep it.
+	Gave *Access `json:"gave,omitempty"`
 	// AsFound says that a path was as declared. The record only tells that a manifest names it.
 	AsFound bool `json:"asFound,omitempty"`
 	// WasExposed says that an account could once put things into the folder, which may still be there.
@@ -50,6 +52,16 @@ type Record struct {
 	// Aside names the item that holds the original.
 	Aside string `json:"aside,omitempty"`
 }
+
+// Access is an owner and a mode.
+type Access struct {
+	UID  uint32 `json:"uid"`
+	GID  uint32 `json:"gid"`
+	Perm uint32 `json:"perm"`
+}
+
+// IsAbsent reports whether a manifest has removed the path.
+func (r Record) IsAbsent() bool { return r.Wrote == markNothing }
 
 // Was says what a path goes back to.
 type Was string
@@ -64,6 +76,7 @@ const (
 func (r Record) equal(other Record) bool {
 	return r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
+		(r.Gave == other.Gave || r.Gave != nil && other.Gave != nil && *r.Gave == *other.Gave) &&
 		r.AsFound == other.AsFound && r.WasExposed == other.WasExposed && r.WasHidden == other.WasHidden && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }
 

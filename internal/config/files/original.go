@@ -40,7 +40,8 @@ func (s *Scope) original(name string, record Record, current State) (original St
 		return current, nil // it need not be the file whose owner was changed
 	default:
 		original = current
-		othersChoseMode := record.SetOwner && !record.SetMode && current.Mode.Perm() != record.Perm
+		// A folder that is closed to others may have been kept so for what it holds.
+		othersChoseMode := record.SetOwner && !record.SetMode && (current.Mode.Perm() != record.Perm || current.Mode&0o001 == 0 && s.isOpenByDefault(name))
 		if fresh, err := s.Defaults.Stat(name); err != nil {
 			return State{}, err
 		} else if record.Was == WasDefault && fresh.Mode.Type() == current.Mode.Type() {
@@ -61,6 +62,11 @@ func (s *Scope) original(name string, record Record, current State) (original St
 		s.disarm(name, found, &original)
 	}
 	return original, err
+}
+
+func (s *Scope) isOpenByDefault(name string) bool {
+	fresh, _ := s.Defaults.Stat(name) // the caller reads it again
+	return fresh.Mode&0o001 != 0
 }
 
 // recordFor returns what the ledger should say of a declared path, or nil for nothing.
@@ -92,6 +98,11 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	record.WasExposed = record.WasExposed || st.old.AsFound && st.old.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()
 	if replaces {
 		record.Wrote, record.Secret = markOf(e), e.Content.Secret
+	} else if !s.HoldsData && !asFound {
+		record.Gave = &Access{UID: st.wanted.UID, GID: st.wanted.GID}
+		if record.SetMode {
+			record.Gave.Perm = st.wanted.Mode.Perm()
+		}
 	}
 	return &record, nil
 }

@@ -162,17 +162,18 @@ func (c *carry) actions() (actions []pass.Action) {
 	return actions
 }
 
-// decided tells whether a folder's owner and mode are no edits, since either generation declares them.
-func (c *carry) decided(name string) (owner, mode bool) {
-	if c.into.decides(name) || c.truth.wrote(name) {
-		return c.into.decided(name)
-	}
-	return c.truth.decided(name)
+// private lists the files that arrive, and those in a folder that goes back to its default mode.
+func (c *carry) private(arriving []etcmerge.Change) []string {
+	staying := slices.DeleteFunc(c.truth.private(), func(name string) bool {
+		return !slices.ContainsFunc(c.Revert, func(dir string) bool { return rootpath.Under(name, dir) })
+	})
+	return append(etcmerge.OpenFiles(arriving), staying...)
 }
 
 func (c *carry) run(p *pass.Pass) error {
 	into := c.into.Deployment
-	m := etcmerge.Merge{Changes: c.truth.changesAt(c.Copy), Undone: c.Revert, Keeps: c.into.ledger.Replaces, Decided: c.decided, Live: true}
+	m := etcmerge.Merge{Changes: c.truth.changesAt(c.Copy), Undone: c.Revert, Keeps: c.into.ledger.Replaces, Live: true}
+	m.Decided, m.Granted, m.Private = c.into.decided, c.truth.granted, c.private(m.Changes)
 	joined, err := c.joinAccounts(p)
 	if err != nil {
 		return err

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"path"
 	"path/filepath"
 	"slices"
 
@@ -50,6 +51,8 @@ func (e *etc) undeclared() (changes []etcmerge.Change) {
 	for _, c := range e.changes {
 		record, known := e.ledger.Lookup(c.Path)
 		switch {
+		case !c.Local.Exists() && e.isBelowAbsent(c.Path):
+			continue // someone has made the folder again
 		case !known || !c.Local.Exists() && !record.Replaced:
 		case record.Replaced && c.Local.Mode.IsDir() && !record.SetMode && !record.SetOwner && !c.Local.SameAccess(tree.PlainDir):
 			// It was made as a mere parent, and has been changed since.
@@ -88,11 +91,14 @@ func (e *etc) drifted() []string {
 // withDrift returns the edits together with those of declared files, which are ordinary ones for a
 // generation that does not declare them.
 func (e *etc) withDrift() (policy.Edits, error) {
-	all, err := etcmerge.Fingerprints(e.Root, e.changesAt(e.drifted()))
-	if err == nil {
-		maps.Copy(all, e.edits)
+	all, err1 := etcmerge.Fingerprints(e.Root, e.changesAt(e.drifted()))
+	regranted, err2 := etcmerge.Fingerprints(e.Root, e.changesAt(e.regranted()))
+	if err := errors.Join(err1, err2); err != nil {
+		return nil, err
 	}
-	return all, err
+	maps.Copy(all, e.edits)
+	maps.Copy(all, regranted)
+	return all, nil
 }
 
 // decides reports whether a manifest has set the owner of a path, or a folder's mode.
@@ -113,15 +119,50 @@ func (e *etc) isOnlyDeclaredMode(name string) bool {
 	return record.SetMode && record.Was == files.WasDefault
 }
 
-// hides reports whether a folder holds a local file that may count on it to be private. One that a
-// declared file has replaced will come back.
-func (e *etc) hides(dir string) bool {
+// private lists the local files that may count on a folder to hide them. Those that declared paths
+// have replaced will come back.
+func (e *etc) private() []string {
+	paths := slices.DeleteFunc(etcmerge.OpenFiles(e.changes), e.wrote)
 	for name, record := range e.ledger.All() {
-		if record.Replaced && record.Was == files.WasLocal && rootpath.Under(name, dir) {
+		if record.Replaced && record.Was == files.WasLocal {
+			paths = append(paths, name)
+		}
+	}
+	slices.Sort(paths)
+	return paths
+}
+
+// granted tells whether a path still has an owner, and a mode, that a manifest has given it.
+func (e *etc) granted(name string) (owner, mode bool) {
+	record, known := e.ledger.Lookup(name)
+	if !known || record.Replaced || record.Gave == nil {
+		return false, false
+	}
+	present, _ := files.NewDisk(filepath.Join(e.Root, "etc"), "/etc").Stat(name) // what is gone has neither
+	return present.UID == record.Gave.UID && present.GID == record.Gave.GID, record.SetMode && present.Mode.Perm() == record.Gave.Perm
+}
+
+// regranted lists, sorted, the paths whose declared owner or mode someone else has changed.
+func (e *etc) regranted() (paths []string) {
+	for _, c := range e.changes {
+		if record, _ := e.ledger.Lookup(c.Path); record.Gave != nil && c.Local.Exists() {
+			if owner, mode := e.granted(c.Path); !owner || record.SetMode && !mode {
+				paths = append(paths, c.Path)
+			}
+		}
+	}
+	slices.Sort(paths)
+	return paths
+}
+
+// isBelowAbsent reports whether a folder above a path is declared absent.
+func (e *etc) isBelowAbsent(name string) bool {
+	for dir := path.Dir(name); dir != "/etc" && dir != "/"; dir = path.Dir(dir) {
+		if record, _ := e.ledger.Lookup(dir); record.IsAbsent() {
 			return true
 		}
 	}
-	return etcmerge.AnyIsOpen(slices.DeleteFunc(slices.Clone(e.changes), func(c etcmerge.Change) bool { return e.wrote(c.Path) }), dir)
+	return false
 }
 
 // wrote reports whether a path's content is a declared one.
@@ -158,7 +199,7 @@ func (e *etc) kept() (policy.Edits, error) {
 // merge does changes of from again in another generation, adds the accounts that its tree has and
 // from's has not, and labels the result. It is the one way in which edits move.
 func merge(p *pass.Pass, m etcmerge.Merge, from *etc, into *sysroot.Deployment, ledger *files.Ledger) (merged policy.Edits, missed []*etcmerge.Conflict, err error) {
-	m.From, m.To, m.Hides = from.Root, into.Root, from.hides
+	m.From, m.To = from.Root, into.Root
 	if missed, err = m.Apply(); err != nil {
 		return nil, nil, err
 	}

@@ -62,7 +62,7 @@ func (i *Inheritance) Give(p *pass.Pass, d *sysroot.Deployment, record records.G
 		record, known := from.ledger.Lookup(path)
 		return known && record.Replaced && record.Was == files.WasDefault
 	}
-	merged, missed, err := merge(p, etcmerge.Merge{Changes: i.changes, Yields: isDeclared, Declared: from.isOnlyDeclaredMode}, from, d, from.ledger)
+	merged, missed, err := merge(p, etcmerge.Merge{Changes: i.changes, Yields: isDeclared, Declared: from.isOnlyDeclaredMode, Private: from.private()}, from, d, from.ledger)
 	received, keptErr := from.kept()
 	if err := errors.Join(err, keptErr, unexcused(missed)); err != nil {
 		return err

@@ -81,8 +81,9 @@ func rebaseOriginals(p *pass.Pass, from, d *sysroot.Deployment) error {
 // that it is taken back.
 func (c *carry) adoptOwners(changes []etcmerge.Change) error {
 	for _, change := range changes {
-		record, known := c.truth.ledger.Lookup(change.Path)
-		if _, isDeclared := c.into.ledger.Lookup(change.Path); known && !isDeclared && !record.Replaced && change.Local.Mode.IsRegular() {
+		record, _ := c.truth.ledger.Lookup(change.Path)
+		_, isDeclared := c.into.ledger.Lookup(change.Path)
+		if isGranted, _ := c.truth.granted(change.Path); isGranted && !isDeclared && change.Local.Mode.IsRegular() {
 			if err := c.into.ledger.Adopt(change.Path, record); err != nil {
 				return err
 			}

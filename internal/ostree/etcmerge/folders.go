@@ -2,13 +2,10 @@ package etcmerge
 
 import (
 	"cmp"
-	"log/slog"
 	"path/filepath"
-	"slices"
 
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
-	"reconcile/internal/sys/rootpath"
 )
 
 // bringFolder makes a changed folder that To lacks. Its own changes follow.
@@ -26,7 +23,7 @@ func (m merger) bringFolder(c Change, name string, dest filetree.Place) error {
 	if err := put(root, Change{Path: "/usr" + source}, dest, m.Live); err != nil {
 		return err
 	}
-	return m.setMeta(name, c.Local.Meta)
+	return m.setMeta(name, c.Local.Meta, m.Granted)
 }
 
 // infoAt returns what a deployment has at a path. What cannot be read is taken for nothing.
@@ -44,22 +41,40 @@ func infoAt(root, name string) inode.Info {
 // defaultAt returns what a deployment's tree has at a path of /etc.
 func defaultAt(root, name string) inode.Info { return infoAt(root, "/usr"+name) }
 
-func (m merger) setMeta(dir string, meta inode.Meta) error {
-	var keepsOwner, keepsMode bool
-	if m.Decided != nil {
-		keepsOwner, keepsMode = m.Decided(dir)
+// Rule tells two things of a folder: whether its owner is a manifest's, and whether its mode is.
+type Rule func(path string) (owner, mode bool)
+
+func (r Rule) at(path string) (owner, mode bool) {
+	if r == nil {
+		return false, false
 	}
-	if keepsMode { // a manifest that decides the mode decides the owner too
-		return nil
+	return r(path)
+}
+
+// setMeta gives a folder of To an owner and a mode, but for those that a rule says are a manifest's.
+func (m merger) setMeta(dir string, meta inode.Meta, rules ...Rule) error {
+	present := infoAt(m.To, dir)
+	if !present.Mode.IsDir() {
+		return inode.ErrChanged
 	}
-	if keepsOwner {
-		present, err := inode.Read(filepath.Join(m.To, dir))
-		if err != nil {
-			return err
+	for _, rule := range append(rules, m.Decided) {
+		owner, mode := rule.at(dir)
+		if owner {
+			meta.UID, meta.GID = present.UID, present.GID
 		}
-		meta.UID, meta.GID = present.UID, present.GID
+		if mode {
+			meta.Mode, meta.Xattrs = present.Mode, present.Xattrs
+		}
 	}
 	return filetree.SetMeta(filepath.Join(m.To, dir), meta)
+}
+
+// wouldStayOpen reports whether a manifest keeps a folder of To from becoming like the local one,
+// which no manifest has made so.
+func (m merger) wouldStayOpen(dir string, local, present inode.Info) bool {
+	keepsOwner, keepsMode := m.Decided.at(dir)
+	ownerIsGranted, modeIsGranted := m.Granted.at(dir)
+	return keepsOwner && !ownerIsGranted && present.UID != local.UID || keepsMode && !modeIsGranted && present.Mode&^local.Mode != 0
 }
 
 func (m merger) mkdir(dest filetree.Place, name string, meta inode.Meta) error {
@@ -100,13 +115,13 @@ func (m merger) prepare(dir, resolved string, present inode.Info, as role) error
 	// The new tree may have more in a private folder, for which an account has put one of its own.
 	case above.IsExposed() && present.Exists() && present.Mode&0o005 == 0 && local.IsAccounts() && local.UID != present.UID:
 		return &Conflict{Why: "is, or lies in, an account's folder on this machine, where the new tree has a private one of another owner"}
+	// Or it has renamed another's private folder to a declared one.
+	case above.IsExposed() && present.Exists() && isClosed(local) && local.UID != above.UID && m.wouldStayOpen(resolved, local, present):
+		return &Conflict{Why: "is, or lies in, a private folder that an account could have renamed to a declared one"}
 	case present.Exists() && as == asParent && hasDefaultMode(local, defaultAt(m.From, dir)):
-		if meta := m.unlessItOpens(dir, present.Meta); !meta.SameAccess(present.Meta) {
-			return m.setMeta(resolved, meta)
-		}
 		return nil
 	case present.Exists():
-		return m.setMeta(resolved, local.Meta)
+		return m.setMeta(resolved, local.Meta, m.Granted)
 	}
 	dest, err := placeIn(m.To, resolved)
 	if err != nil {
@@ -119,22 +134,4 @@ func (m merger) prepare(dir, resolved string, present inode.Info, as role) error
 // hasDefaultMode compares a folder's mode and ACL with the tree's, or with a plain folder's if the tree has none.
 func hasDefaultMode(local, original inode.Info) bool {
 	return local.Mode == cmp.Or(original.Mode, inode.Directory|0o755) && local.Xattrs.Own().Equal(original.Xattrs.Own())
-}
-
-// unlessItOpens returns the owner and mode that a folder is to have: next, or else the local ones, if
-// next would let everyone at a file that they keep private.
-func (m merger) unlessItOpens(dir string, next inode.Meta) inode.Meta {
-	local := infoAt(m.From, dir)
-	if !local.Mode.IsDir() || local.Mode&0o001 != 0 || next.Mode&0o001 == 0 || !m.Hides(dir) {
-		return next
-	}
-	slog.Warn("kept a folder's owner and mode as a local edit, since the new tree's would open its local files to everyone", "path", dir)
-	return local.Meta
-}
-
-// AnyIsOpen reports whether a folder holds a changed file that its own mode does not keep private.
-func AnyIsOpen(changes []Change, dir string) bool {
-	return slices.ContainsFunc(changes, func(c Change) bool {
-		return rootpath.Under(c.Path, dir) && c.Local.Mode.IsRegular() && c.Local.Mode&0o077 != 0
-	})
 }

@@ -38,12 +38,13 @@ type Merge struct {
 	Yields func(path string) bool
 	// Keeps picks the paths of To that are, or hold, what must not be removed. It may be nil.
 	Keeps func(path string) bool
-	// Decided tells of a folder of To whether its owner, and whether its mode, must stay. It may be nil.
-	Decided func(path string) (owner, mode bool)
+	// Decided is for the folders of To, and says what must stay. Granted is for those of From, and
+	// says what is no edit. Either may be nil.
+	Decided, Granted Rule
 	// Declared picks the folders of From whose mode only a manifest has changed. It may be nil.
 	Declared func(path string) bool
-	// Hides picks the folders of From in which a file may count on the folder's mode. See AnyIsOpen.
-	Hides func(dir string) bool
+	// Private lists the files that must stay hidden from others, if a folder of From hides them.
+	Private []string
 	// Live says that To is in the boot menu, so that each file must be on disk before it has its name.
 	Live bool
 }
@@ -55,6 +56,9 @@ func (m Merge) Apply() (missed []*Conflict, err error) {
 		if err := run.revert(name); err != nil && !isGone(err) && !errors.As(err, new(*Conflict)) {
 			return nil, fmt.Errorf("put the default %s back: %w", name, err)
 		}
+	}
+	if err := run.keepPrivate(); err != nil {
+		return nil, err
 	}
 	blocked := "" // a folder that is in conflict
 	for _, c := range m.Changes {
@@ -225,7 +229,7 @@ func (m merger) revert(undone string) error {
 	case err1 != nil || err2 != nil:
 		return errors.Join(err1, err2)
 	case present.Mode.IsDir() && original.Mode.IsDir():
-		return m.setMeta(name, m.unlessItOpens(undone, original.Meta))
+		return m.setMeta(name, original.Meta)
 	case present.Mode.IsDir() && infoAt(m.From, undone).Mode.IsDir() && !defaultAt(m.From, undone).Exists():
 		return m.prepare(undone, name, present, asChange) // a manifest has made it
 	case present.Mode.IsDir():

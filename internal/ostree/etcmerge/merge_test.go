@@ -107,7 +107,10 @@ func TestTheModeOfAFolderWithALocalFile(t *testing.T) {
 		"unless it hides nothing": {before: 0o700, local: 0o700, after: 0o755, want: 0o755},
 	} {
 		t.Run(name, func(t *testing.T) {
-			m := Merge{From: deployment(t, "d/", "d/f=x"), To: deployment(t, "d/", ""), Hides: func(string) bool { return c.hides }}
+			m := Merge{From: deployment(t, "d/", "d/f=x"), To: deployment(t, "d/", "")}
+			if c.hides {
+				m.Private = []string{"/etc/d/f"}
+			}
 			err1 := errors.Join(os.Chmod(m.From+"/usr/etc/d", c.before), os.Chmod(m.From+"/etc/d", c.local), os.Chmod(m.To+"/etc/d", c.after))
 			changes, err2 := Changes(m.From)
 			m.Changes = changes

@@ -29,7 +29,7 @@ func Rebase(saved, name, from, to string) (err error) {
 	if m.Changes, err = Changes(m.From); err != nil {
 		return err
 	}
-	m.Hides = func(dir string) bool { return AnyIsOpen(m.Changes, dir) }
+	m.Private = OpenFiles(m.Changes)
 	if missed, err := m.Apply(); err != nil || len(missed) > 0 {
 		return err
 	}
@@ -46,7 +46,7 @@ func Rebase(saved, name, from, to string) (err error) {
 
 // copyFolder copies the folder at name below root, if there is one, to a path of the host.
 func copyFolder(root, name, dest string) error {
-	if err := os.MkdirAll(filepath.Dir(dest), 0o700); err != nil {
+	if err := os.MkdirAll(filepath.Dir(dest), 0o711); err != nil { // a closed one would seem to hide the folder
 		return err
 	}
 	folder, err := openFolder(root, name)

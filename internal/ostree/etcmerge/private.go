@@ -1,0 +1,71 @@
+package etcmerge
+
+import (
+	"fmt"
+	"log/slog"
+	"path"
+
+	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
+)
+
+// OpenFiles lists the changed files that their own modes do not keep private.
+func OpenFiles(changes []Change) (paths []string) {
+	for _, c := range changes {
+		if c.Local.Mode.IsRegular() && c.Local.Mode&0o077 != 0 {
+			paths = append(paths, c.Path)
+		}
+	}
+	return paths
+}
+
+func isClosed(info inode.Info) bool { return info.Mode.IsDir() && info.Mode&0o001 == 0 }
+
+// keepPrivate closes the folders of To that would let everyone at a file of Private. It comes before
+// the files do, so that no crash can leave one in the open.
+func (m merger) keepPrivate() error {
+	changed := map[string]bool{}
+	for _, c := range m.Changes {
+		changed[c.Path] = c.Local.Mode.IsDir()
+	}
+	seen := map[string]bool{}
+	for _, name := range m.Private {
+		if seen[path.Dir(name)] {
+			continue
+		}
+		seen[path.Dir(name)] = true
+		dir, local := m.lostCover(name, changed)
+		if dir == "" {
+			continue
+		}
+		if err := m.setMeta(dir, local); err != nil && !isGone(err) {
+			return fmt.Errorf("keep %s private: %w", dir, err)
+		}
+		if isClosed(infoAt(m.To, dir)) { // unless a manifest says otherwise
+			slog.Warn("kept a folder's owner and mode as a local edit, since its local files would be open to everyone", "path", dir)
+		}
+	}
+	return nil
+}
+
+// lostCover returns the innermost folder of To that hides a path in From, with its local owner and
+// mode, or "" if the path was not hidden or will be so anyway.
+func (m merger) lostCover(name string, changed map[string]bool) (cover string, meta inode.Meta) {
+	for dir := path.Dir(name); dir != "/etc" && dir != "/"; dir = path.Dir(dir) {
+		resolved, err := rootpath.Resolve(dir, m.readlink)
+		local, next := infoAt(m.From, dir), inode.Info{}
+		if err == nil && rootpath.Under(resolved, "/etc") {
+			next = infoAt(m.To, resolved)
+		}
+		if changed[dir] || !next.Mode.IsDir() {
+			next = local // it is about to be made so
+		}
+		if isClosed(next) {
+			return "", inode.Meta{}
+		}
+		if isClosed(local) && cover == "" {
+			cover, meta = resolved, local.Meta
+		}
+	}
+	return cover, meta
+}
