@@ -41,7 +41,7 @@ type Record struct {
 	// SetMode and SetOwner say that a manifest has decided these for a folder.
 	SetMode  bool `json:"setMode,omitempty"`
 	SetOwner bool `json:"setOwner,omitempty"`
-	// Gave is how a manifest left a path whose content it did not replace. Earlier versions do not keep it.
+	// Gave is how a manifest left a folder, or a file whose content it did not replace. Earlier versions do not keep it.
 	Gave *Access `json:"gave,omitempty"`
 	// AsFound says that a path was as declared. The record only tells that a manifest names it.
 	AsFound bool `json:"asFound,omitempty"`

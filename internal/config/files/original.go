@@ -98,7 +98,9 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	record.WasExposed = record.WasExposed || st.old.AsFound && st.old.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()
 	if replaces {
 		record.Wrote, record.Secret = markOf(e), e.Content.Secret
-	} else if !s.HoldsData && !asFound {
+	}
+	record.Gave = nil
+	if !asFound && (!replaces || record.SetOwner) {
 		record.Gave = &Access{UID: st.wanted.UID, GID: st.wanted.GID}
 		if record.SetMode {
 			record.Gave.Perm = st.wanted.Mode.Perm()

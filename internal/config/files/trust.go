@@ -149,10 +149,12 @@ func (s *Scope) checkSwap(st *step) error {
 	if current.SameAccess(s.shipped(st.path).Meta) && s.isShipped(st.path, current) {
 		return nil
 	}
-	// It is as it was made or found, so it is the manifests that have changed.
+	// It is as it was made, found or left, so it is the manifests that have changed.
 	isAsMade := !st.old.SetOwner && !current.IsAccounts() && st.old.Wrote == markOf(Entry{Kind: Folder, Perm: current.Mode.Perm()})
 	isAsFound := st.old.AsFound && current.UID == st.old.UID && current.GID == st.old.GID && current.Mode.Perm() == st.old.Perm
-	if isAsMade || isAsFound {
+	gave := st.old.Gave
+	isAsLeft := gave != nil && current.UID == gave.UID && current.GID == gave.GID && (!st.old.SetMode || current.Mode.Perm() == gave.Perm)
+	if isAsMade || isAsFound || isAsLeft {
 		return nil
 	}
 	return spoiled{fmt.Errorf("%s is now a private %s of %d:%d, which an account could have renamed, so it is not opened up; move it away, or give it the declared owner and mode by hand",

@@ -19,6 +19,7 @@ import (
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
 	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/rootpath"
 )
 
@@ -53,6 +54,13 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	if c.offered, err1 = c.truth.withDrift(); err1 != nil {
 		return nil, err1
 	}
+	// Where both declare an owner, another one is only drift.
+	for _, name := range c.truth.regranted() {
+		if c.into.decides(name) {
+			c.offered[name] = c.truth.edits[name]
+		}
+	}
+	maps.DeleteFunc(c.offered, func(_ string, edit object.Checksum) bool { return edit.IsZero() })
 	for _, change := range c.truth.changes {
 		if !c.offered[change.Path].IsZero() && c.into.declaresOver(change) {
 			delete(c.offered, change.Path)
@@ -174,6 +182,9 @@ func (c *carry) run(p *pass.Pass) error {
 	into := c.into.Deployment
 	m := etcmerge.Merge{Changes: c.truth.changesAt(c.Copy), Undone: c.Revert, Keeps: c.into.ledger.Replaces, Live: true}
 	m.Decided, m.Granted, m.Private = c.into.decided, c.truth.granted, c.private(m.Changes)
+	if m.HasRun = c.last.Rollback || p.Records.Ran(into.ID()).Exists(); m.HasRun {
+		m.Private = slices.DeleteFunc(m.Private, func(name string) bool { return filetree.Exists(filepath.Join(into.Root, name)) })
+	}
 	joined, err := c.joinAccounts(p)
 	if err != nil {
 		return err

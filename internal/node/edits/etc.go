@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"path"
 	"path/filepath"
 	"slices"
 
@@ -70,11 +69,6 @@ func (e *etc) undeclared() (changes []etcmerge.Change) {
 	return changes
 }
 
-// hasFirstMode reports whether a declared folder has the mode that it was made with, or the tree's.
-func (e *etc) hasFirstMode(c etcmerge.Change, record files.Record) bool {
-	return e.isOnlyOwned(c) || record.Replaced && c.Local.Mode == tree.PlainDir.Mode
-}
-
 // changesAt returns the changes at some sorted paths.
 func (e *etc) changesAt(paths []string) []etcmerge.Change {
 	return slices.DeleteFunc(slices.Clone(e.changes), func(c etcmerge.Change) bool {
@@ -101,24 +95,6 @@ func (e *etc) withDrift() (policy.Edits, error) {
 	return all, nil
 }
 
-// decides reports whether a manifest has set the owner of a path, or a folder's mode.
-func (e *etc) decides(name string) bool {
-	record, known := e.ledger.Lookup(name)
-	return known && (!record.Replaced || record.SetMode || record.SetOwner)
-}
-
-// decided tells the two apart, for a folder. An earlier version did not note which it had decided.
-func (e *etc) decided(name string) (owner, mode bool) {
-	record, _ := e.ledger.Lookup(name)
-	return e.decides(name), record.SetMode || e.decides(name) && !record.SetOwner
-}
-
-// isOnlyDeclaredMode picks a folder of the tree to which a manifest has given a mode.
-func (e *etc) isOnlyDeclaredMode(name string) bool {
-	record, _ := e.ledger.Lookup(name)
-	return record.SetMode && record.Was == files.WasDefault
-}
-
 // private lists the local files that may count on a folder to hide them. Those that declared paths
 // have replaced will come back.
 func (e *etc) private() []string {
@@ -130,51 +106,6 @@ func (e *etc) private() []string {
 	}
 	slices.Sort(paths)
 	return paths
-}
-
-// granted tells whether a path still has an owner, and a mode, that a manifest has given it.
-func (e *etc) granted(name string) (owner, mode bool) {
-	record, known := e.ledger.Lookup(name)
-	if !known || record.Replaced || record.Gave == nil {
-		return false, false
-	}
-	present, _ := files.NewDisk(filepath.Join(e.Root, "etc"), "/etc").Stat(name) // what is gone has neither
-	return present.UID == record.Gave.UID && present.GID == record.Gave.GID, record.SetMode && present.Mode.Perm() == record.Gave.Perm
-}
-
-// regranted lists, sorted, the paths whose declared owner or mode someone else has changed.
-func (e *etc) regranted() (paths []string) {
-	for _, c := range e.changes {
-		if record, _ := e.ledger.Lookup(c.Path); record.Gave != nil && c.Local.Exists() {
-			if owner, mode := e.granted(c.Path); !owner || record.SetMode && !mode {
-				paths = append(paths, c.Path)
-			}
-		}
-	}
-	slices.Sort(paths)
-	return paths
-}
-
-// isBelowAbsent reports whether a folder above a path is declared absent.
-func (e *etc) isBelowAbsent(name string) bool {
-	for dir := path.Dir(name); dir != "/etc" && dir != "/"; dir = path.Dir(dir) {
-		if record, _ := e.ledger.Lookup(dir); record.IsAbsent() {
-			return true
-		}
-	}
-	return false
-}
-
-// wrote reports whether a path's content is a declared one.
-func (e *etc) wrote(name string) bool {
-	record, _ := e.ledger.Lookup(name)
-	return record.Replaced
-}
-
-// isOnlyOwned picks a default to which a manifest has only given an owner.
-func (e *etc) isOnlyOwned(c etcmerge.Change) bool {
-	record, known := e.ledger.Lookup(c.Path)
-	return known && c.OnlyOwner && !record.Replaced && record.Was == files.WasDefault
 }
 
 func (e *etc) with(edits policy.Edits) policy.Etc {
@@ -199,7 +130,7 @@ func (e *etc) kept() (policy.Edits, error) {
 // merge does changes of from again in another generation, adds the accounts that its tree has and
 // from's has not, and labels the result. It is the one way in which edits move.
 func merge(p *pass.Pass, m etcmerge.Merge, from *etc, into *sysroot.Deployment, ledger *files.Ledger) (merged policy.Edits, missed []*etcmerge.Conflict, err error) {
-	m.From, m.To = from.Root, into.Root
+	m.From, m.To, m.Owned, m.Note = from.Root, into.Root, from.decides, noteFor(p, into)
 	if missed, err = m.Apply(); err != nil {
 		return nil, nil, err
 	}
@@ -217,6 +148,10 @@ func merge(p *pass.Pass, m etcmerge.Merge, from *etc, into *sysroot.Deployment, 
 		}
 	}
 	return merged, missed, errors.Join(err, label(into))
+}
+
+func noteFor(p *pass.Pass, d *sysroot.Deployment) func(message string) {
+	return func(message string) { p.Note(pass.ResourceOf(d), message) }
 }
 
 // unexcused returns the conflicts that only root can have made, as an error.

@@ -69,7 +69,7 @@ func rebaseOriginals(p *pass.Pass, from, d *sysroot.Deployment) error {
 	}
 	for name := range ledger.All() {
 		if saved := ledger.Saved(name); saved != "" && isFolder(saved) {
-			if err := ledger.ChangeOriginal(name, func() error { return etcmerge.Rebase(saved, name, from.Root, d.Root) }); err != nil {
+			if err := ledger.ChangeOriginal(name, func() error { return etcmerge.Rebase(saved, name, from.Root, d.Root, noteFor(p, d)) }); err != nil {
 				return fmt.Errorf("merge the local %s that is kept for later: %w", name, err)
 			}
 		}

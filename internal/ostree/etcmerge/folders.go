@@ -69,14 +69,6 @@ func (m merger) setMeta(dir string, meta inode.Meta, rules ...Rule) error {
 	return filetree.SetMeta(filepath.Join(m.To, dir), meta)
 }
 
-// wouldStayOpen reports whether a manifest keeps a folder of To from becoming like the local one,
-// which no manifest has made so.
-func (m merger) wouldStayOpen(dir string, local, present inode.Info) bool {
-	keepsOwner, keepsMode := m.Decided.at(dir)
-	ownerIsGranted, modeIsGranted := m.Granted.at(dir)
-	return keepsOwner && !ownerIsGranted && present.UID != local.UID || keepsMode && !modeIsGranted && present.Mode&^local.Mode != 0
-}
-
 func (m merger) mkdir(dest filetree.Place, name string, meta inode.Meta) error {
 	if err := dest.Remove(); err != nil {
 		return err
@@ -112,12 +104,10 @@ func (m merger) prepare(dir, resolved string, present inode.Info, as role) error
 		return err
 	case !local.Mode.IsDir():
 		return inode.ErrChanged
-	// The new tree may have more in a private folder, for which an account has put one of its own.
-	case above.IsExposed() && present.Exists() && present.Mode&0o005 == 0 && local.IsAccounts() && local.UID != present.UID:
-		return &Conflict{Why: "is, or lies in, an account's folder on this machine, where the new tree has a private one of another owner"}
-	// Or it has renamed another's private folder to a declared one.
-	case above.IsExposed() && present.Exists() && isClosed(local) && local.UID != above.UID && m.wouldStayOpen(resolved, local, present):
-		return &Conflict{Why: "is, or lies in, a private folder that an account could have renamed to a declared one"}
+	}
+	switch err := m.checkSwap(dir, resolved, local, above, present); {
+	case err != nil:
+		return err
 	case present.Exists() && as == asParent && hasDefaultMode(local, defaultAt(m.From, dir)):
 		return nil
 	case present.Exists():

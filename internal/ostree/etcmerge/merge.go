@@ -45,6 +45,12 @@ type Merge struct {
 	Declared func(path string) bool
 	// Private lists the files that must stay hidden from others, if a folder of From hides them.
 	Private []string
+	// HasRun says that To has worked with its folders as they are, so none is closed for Private.
+	HasRun bool
+	// Note is told what became of Private.
+	Note func(message string)
+	// Owned picks the folders of From for which a manifest names an owner. It may be nil.
+	Owned func(path string) bool
 	// Live says that To is in the boot menu, so that each file must be on disk before it has its name.
 	Live bool
 }

@@ -109,7 +109,7 @@ func TestTheModeOfAFolderWithALocalFile(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			m := Merge{From: deployment(t, "d/", "d/f=x"), To: deployment(t, "d/", "")}
 			if c.hides {
-				m.Private = []string{"/etc/d/f"}
+				m.Private, m.Note = []string{"/etc/d/f"}, func(string) {}
 			}
 			err1 := errors.Join(os.Chmod(m.From+"/usr/etc/d", c.before), os.Chmod(m.From+"/etc/d", c.local), os.Chmod(m.To+"/etc/d", c.after))
 			changes, err2 := Changes(m.From)
@@ -137,7 +137,7 @@ func TestRebase(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			dir := t.TempDir()
 			lay(t, dir+"/saved", c.saved)
-			err := Rebase(dir+"/saved", "/etc/d", deployment(t, c.before, ""), deployment(t, c.after, ""))
+			err := Rebase(dir+"/saved", "/etc/d", deployment(t, c.before, ""), deployment(t, c.after, ""), nil)
 			left, _ := os.ReadDir(dir)
 			if got := filesIn(dir + "/saved"); err != nil || got != c.want || len(left) != 1 {
 				t.Errorf("got %q beside %v: %v", got, left, err)

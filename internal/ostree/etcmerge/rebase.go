@@ -13,10 +13,10 @@ import (
 // Rebase merges a folder that was taken out of /etc as if it had stayed there through an upgrade. saved
 // is the host's path of a private copy of what the deployment at from had at name. After a conflict, it
 // stays as it is.
-func Rebase(saved, name, from, to string) (err error) {
+func Rebase(saved, name, from, to string, note func(message string)) (err error) {
 	work := filepath.Join(filepath.Dir(saved), durable.TempName)
 	defer func() { err = errors.Join(err, filetree.Remove(work)) }()
-	m := Merge{From: work + "/from", To: work + "/to"}
+	m := Merge{From: work + "/from", To: work + "/to", Note: note}
 	top, err := inode.Read(saved)
 	err = errors.Join(err, filetree.Remove(work),
 		copyFolder(filepath.Dir(saved), "/"+filepath.Base(saved), m.From+name),

@@ -1,0 +1,79 @@
+package edits
+
+import (
+	"path"
+	"path/filepath"
+	"slices"
+
+	"reconcile/internal/config/files"
+	"reconcile/internal/ostree/etcmerge"
+	"reconcile/internal/ostree/tree"
+)
+
+// wrote reports whether a path's content is a declared one.
+func (e *etc) wrote(name string) bool {
+	record, _ := e.ledger.Lookup(name)
+	return record.Replaced
+}
+
+// isBelowAbsent reports whether a folder above a path is declared absent.
+func (e *etc) isBelowAbsent(name string) bool {
+	for dir := path.Dir(name); dir != "/etc" && dir != "/"; dir = path.Dir(dir) {
+		if record, _ := e.ledger.Lookup(dir); record.IsAbsent() {
+			return true
+		}
+	}
+	return false
+}
+
+// decides reports whether a manifest has set the owner of a path, or a folder's mode.
+func (e *etc) decides(name string) bool {
+	record, known := e.ledger.Lookup(name)
+	return known && (!record.Replaced || record.SetMode || record.SetOwner)
+}
+
+// decided tells the two apart, for a folder. An earlier version did not note which it had decided.
+func (e *etc) decided(name string) (owner, mode bool) {
+	record, _ := e.ledger.Lookup(name)
+	return e.decides(name), record.SetMode || e.decides(name) && !record.SetOwner
+}
+
+// granted tells whether a path still has an owner, and a mode, that a manifest has given it.
+func (e *etc) granted(name string) (owner, mode bool) {
+	record, known := e.ledger.Lookup(name)
+	if !known || record.Replaced || record.Gave == nil {
+		return false, false
+	}
+	present, _ := files.NewDisk(filepath.Join(e.Root, "etc"), "/etc").Stat(name) // what is gone has neither
+	return present.UID == record.Gave.UID && present.GID == record.Gave.GID, record.SetMode && present.Mode.Perm() == record.Gave.Perm
+}
+
+// regranted lists, sorted, the paths whose declared owner or mode someone else has changed.
+func (e *etc) regranted() (paths []string) {
+	for _, c := range e.changes {
+		if record, _ := e.ledger.Lookup(c.Path); record.Gave != nil && !record.Replaced && c.Local.Exists() {
+			if owner, mode := e.granted(c.Path); !owner || record.SetMode && !mode {
+				paths = append(paths, c.Path)
+			}
+		}
+	}
+	slices.Sort(paths)
+	return paths
+}
+
+// isOnlyOwned picks a default to which a manifest has only given an owner.
+func (e *etc) isOnlyOwned(c etcmerge.Change) bool {
+	record, known := e.ledger.Lookup(c.Path)
+	return known && c.OnlyOwner && !record.Replaced && record.Was == files.WasDefault
+}
+
+// isOnlyDeclaredMode picks a folder of the tree to which a manifest has given a mode.
+func (e *etc) isOnlyDeclaredMode(name string) bool {
+	record, _ := e.ledger.Lookup(name)
+	return record.SetMode && record.Was == files.WasDefault
+}
+
+// hasFirstMode reports whether a declared folder has the mode that it was made with, or the tree's.
+func (e *etc) hasFirstMode(c etcmerge.Change, record files.Record) bool {
+	return e.isOnlyOwned(c) || record.Replaced && c.Local.Mode == tree.PlainDir.Mode
+}
