@@ -133,6 +133,13 @@ func (l *Ledger) Lookup(name string) (Record, bool) {
 	return Record{}, false
 }
 
+// IsAsFound reports whether a path was found with its declared owner, and still has it.
+func (l *Ledger) IsAsFound(name string, current View) bool {
+	record := l.paths[name]
+	state, err := current.Stat(name)
+	return record.AsFound && err == nil && state.UID == record.UID
+}
+
 // All returns the records by path.
 func (l *Ledger) All() iter.Seq2[string, Record] { return maps.All(l.paths) }
 

@@ -100,7 +100,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 		record.Wrote, record.Secret = markOf(e), e.Content.Secret
 	}
 	record.Gave = nil
-	if !asFound && (!replaces || record.SetOwner) {
+	if !asFound && !replaces || replaces && record.SetOwner {
 		record.Gave = &Access{UID: st.wanted.UID, GID: st.wanted.GID}
 		if record.SetMode {
 			record.Gave.Perm = st.wanted.Mode.Perm()

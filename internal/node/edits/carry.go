@@ -19,7 +19,6 @@ import (
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
 	"reconcile/internal/sys/durable"
-	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/rootpath"
 )
 
@@ -180,11 +179,8 @@ func (c *carry) private(arriving []etcmerge.Change) []string {
 
 func (c *carry) run(p *pass.Pass) error {
 	into := c.into.Deployment
-	m := etcmerge.Merge{Changes: c.truth.changesAt(c.Copy), Undone: c.Revert, Keeps: c.into.ledger.Replaces, Live: true}
+	m := etcmerge.Merge{Changes: c.truth.changesAt(c.Copy), Undone: c.Revert, Keeps: c.into.ledger.Replaces, Live: true, IsRollback: c.last.Rollback}
 	m.Decided, m.Granted, m.Private = c.into.decided, c.truth.granted, c.private(m.Changes)
-	if m.HasRun = c.last.Rollback || p.Records.Ran(into.ID()).Exists(); m.HasRun {
-		m.Private = slices.DeleteFunc(m.Private, func(name string) bool { return filetree.Exists(filepath.Join(into.Root, name)) })
-	}
 	joined, err := c.joinAccounts(p)
 	if err != nil {
 		return err

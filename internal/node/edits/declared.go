@@ -41,11 +41,18 @@ func (e *etc) decided(name string) (owner, mode bool) {
 // granted tells whether a path still has an owner, and a mode, that a manifest has given it.
 func (e *etc) granted(name string) (owner, mode bool) {
 	record, known := e.ledger.Lookup(name)
-	if !known || record.Replaced || record.Gave == nil {
+	if !known || record.Gave == nil {
 		return false, false
 	}
 	present, _ := files.NewDisk(filepath.Join(e.Root, "etc"), "/etc").Stat(name) // what is gone has neither
 	return present.UID == record.Gave.UID && present.GID == record.Gave.GID, record.SetMode && present.Mode.Perm() == record.Gave.Perm
+}
+
+// hasDeclaredOwner is granted for the owner alone, and also where no pass had to set it, or noted it.
+func (e *etc) hasDeclaredOwner(name string) bool {
+	record, _ := e.ledger.Lookup(name)
+	isGranted, _ := e.granted(name)
+	return isGranted || e.decides(name) && record.Gave == nil || e.ledger.IsAsFound(name, files.NewDisk(filepath.Join(e.Root, "etc"), "/etc"))
 }
 
 // regranted lists, sorted, the paths whose declared owner or mode someone else has changed.

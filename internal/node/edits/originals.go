@@ -83,7 +83,7 @@ func (c *carry) adoptOwners(changes []etcmerge.Change) error {
 	for _, change := range changes {
 		record, _ := c.truth.ledger.Lookup(change.Path)
 		_, isDeclared := c.into.ledger.Lookup(change.Path)
-		if isGranted, _ := c.truth.granted(change.Path); isGranted && !isDeclared && change.Local.Mode.IsRegular() {
+		if isGranted, _ := c.truth.granted(change.Path); isGranted && !record.Replaced && !isDeclared && change.Local.Mode.IsRegular() {
 			if err := c.into.ledger.Adopt(change.Path, record); err != nil {
 				return err
 			}

@@ -105,9 +105,15 @@ func (m merger) prepare(dir, resolved string, present inode.Info, as role) error
 	case !local.Mode.IsDir():
 		return inode.ErrChanged
 	}
-	switch err := m.checkSwap(dir, resolved, local, above, present); {
-	case err != nil:
-		return err
+	isAtRisk := above.IsExposed() && present.Exists()
+	if isAtRisk && m.isTakenByAccount(dir, local, present) {
+		if err := m.closeAdditions(dir, resolved); err != nil {
+			return err
+		}
+	}
+	switch {
+	case isAtRisk && m.mayBeRenamed(dir, resolved, local, above, present):
+		return filetree.SetMeta(filepath.Join(m.To, resolved), local.Meta) // as drift, which a pass then judges
 	case present.Exists() && as == asParent && hasDefaultMode(local, defaultAt(m.From, dir)):
 		return nil
 	case present.Exists():

@@ -45,11 +45,11 @@ type Merge struct {
 	Declared func(path string) bool
 	// Private lists the files that must stay hidden from others, if a folder of From hides them.
 	Private []string
-	// HasRun says that To has worked with its folders as they are, so none is closed for Private.
-	HasRun bool
-	// Note is told what became of Private.
+	// IsRollback says that From's folders may be what went wrong, so none of To is closed for Private.
+	IsRollback bool
+	// Note is told what was done, or not done, to keep a file private.
 	Note func(message string)
-	// Owned picks the folders of From for which a manifest names an owner. It may be nil.
+	// Owned picks the folders of From whose owner is the one that a manifest names. It may be nil.
 	Owned func(path string) bool
 	// Live says that To is in the boot menu, so that each file must be on disk before it has its name.
 	Live bool

@@ -2,10 +2,7 @@ package etcmerge
 
 import (
 	"fmt"
-	"io/fs"
-	"os"
 	"path"
-	"path/filepath"
 
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
@@ -22,40 +19,6 @@ func OpenFiles(changes []Change) (paths []string) {
 }
 
 func isClosed(info inode.Info) bool { return info.Mode.IsDir() && info.Mode&0o001 == 0 }
-
-// checkSwap fails where an account may have exchanged a folder in its own for another, to get at
-// private files. above is the folder that holds local.
-func (m merger) checkSwap(dir, resolved string, local, above, present inode.Info) error {
-	isOwned := m.Owned != nil && m.Owned(dir)
-	isAnothers := !local.IsAccounts() || local.UID != above.UID && local.UID != present.UID
-	switch {
-	case !above.IsExposed() || !present.Exists():
-	case !isOwned && present.Mode&0o005 == 0 && local.IsAccounts() && local.UID != present.UID && m.holdsMore(dir, resolved):
-		return &Conflict{Why: "is, or lies in, an account's folder on this machine, where the new tree has a private one of another owner"}
-	case isOwned && isClosed(local) && isAnothers && m.wouldStayOpen(resolved, local, present):
-		return &Conflict{Why: "is, or lies in, a private folder that an account could have renamed to a declared one"}
-	}
-	return nil
-}
-
-// holdsMore reports whether a folder of To holds anything that the tree of From lacks there.
-func (m merger) holdsMore(dir, resolved string) bool {
-	return nil != fs.WalkDir(os.DirFS(filepath.Join(m.To, resolved)), ".", func(name string, _ fs.DirEntry, err error) error {
-		if name != "." && !defaultAt(m.From, path.Join(dir, name)).Exists() {
-			return fs.ErrExist
-		}
-		return err
-	})
-}
-
-// wouldStayOpen reports whether a manifest keeps a folder of To from becoming like the local one,
-// which no manifest has made so.
-func (m merger) wouldStayOpen(dir string, local, present inode.Info) bool {
-	keepsOwner, keepsMode := m.Decided.at(dir)
-	ownerIsGranted, modeIsGranted := m.Granted.at(dir)
-	ownerDiffers := present.UID != local.UID || present.GID != local.GID
-	return keepsOwner && !ownerIsGranted && ownerDiffers || keepsMode && !modeIsGranted && present.Mode&^local.Mode != 0
-}
 
 // keepPrivate closes the folders of To that would let everyone at a file of Private. It comes before
 // the files do, so that no crash can leave one in the open.
@@ -75,15 +38,16 @@ func (m merger) keepPrivate() error {
 			continue
 		}
 		open := infoAt(m.To, dir)
-		if !m.HasRun {
+		if !m.IsRollback {
 			if err := m.setMeta(dir, local, m.Granted); err != nil && !isGone(err) {
 				return fmt.Errorf("keep %s private: %w", dir, err)
 			}
 		}
 		if isClosed(infoAt(m.To, dir)) {
-			m.Note(fmt.Sprintf("%s keeps its owner and mode as a local edit, since it hides %s; if all may read that, run `chmod %o %[1]s`", dir, name, open.Mode.Perm()))
+			m.Note(fmt.Sprintf("%s keeps its owner and mode as a local edit, since it hides local files such as %s; if everyone may read all of them, run `chown %d:%d %[1]s; chmod %[5]o %[1]s`",
+				dir, name, open.UID, open.GID, open.Mode.Perm()))
 		} else {
-			m.Note(fmt.Sprintf("%s will not hide %s after the reboot; if that is private, run `chmod go= %[2]s`", dir, name))
+			m.Note(fmt.Sprintf("%s will not hide local files such as %s after the reboot; run `chmod go=` on those that are private", dir, name))
 		}
 	}
 	return nil
