@@ -130,7 +130,8 @@ func (e *etc) kept() (policy.Edits, error) {
 // merge does changes of from again in another generation, adds the accounts that its tree has and
 // from's has not, and labels the result. It is the one way in which edits move.
 func merge(p *pass.Pass, m etcmerge.Merge, from *etc, into *sysroot.Deployment, ledger *files.Ledger) (merged policy.Edits, missed []*etcmerge.Conflict, err error) {
-	m.From, m.To, m.Owned, m.Note = from.Root, into.Root, from.hasDeclaredOwner, noteFor(p, into)
+	m.From, m.To, m.Note = from.Root, into.Root, noteFor(p, into)
+	m.Named, m.Owned = from.decides, from.hasDeclaredOwner
 	if missed, err = m.Apply(); err != nil {
 		return nil, nil, err
 	}

@@ -29,6 +29,8 @@ type Change struct {
 	Local     inode.Info // zero when the path was removed
 	OnlyOwner bool       // nothing but its owner differs
 	Exposed   bool       // an account can change it, or a folder above it
+	// OnlyClosed says that it is a default file in an account's folder, closed to others and otherwise the same.
+	OnlyClosed bool
 	// Shared says that the file is too costly to copy, so other generations get a hard link to it.
 	Shared bool
 }
@@ -158,6 +160,9 @@ func (p pair) compare() (change *Change, below pair, err error) {
 	if !same || !local.SameAccess(original.Meta) {
 		change = &Change{Path: p.path, Local: local, OnlyOwner: same, Exposed: p.exposed || isWritable(local)}
 	}
+	if change != nil && err == nil && p.exposed && isClosedCopy(local, original) {
+		change.OnlyClosed, err = filetree.SameStream(localFD, originalFD)
+	}
 	if !original.Mode.IsDir() || !local.Mode.IsDir() {
 		originalFD.Close()
 		below.defaults = -1
@@ -167,6 +172,14 @@ func (p pair) compare() (change *Change, below pair, err error) {
 		below.local = -1
 	}
 	return change, below, err
+}
+
+// isClosedCopy compares all but the content.
+func isClosedCopy(local, original inode.Info) bool {
+	closed := original.Meta
+	closed.Mode &^= 0o007
+	return local.Mode.IsRegular() && local.Mode != original.Mode && local.SameAccess(closed) && local.Size == original.Size &&
+		local.Xattrs.Own().Equal(original.Xattrs.Own())
 }
 
 func (p pair) walk(pool *parallel.Pool, depth int) (changes []Change, err error) {

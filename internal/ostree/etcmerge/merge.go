@@ -49,8 +49,9 @@ type Merge struct {
 	IsRollback bool
 	// Note is told what was done, or not done, to keep a file private.
 	Note func(message string)
-	// Owned picks the folders of From whose owner is the one that a manifest names. It may be nil.
-	Owned func(path string) bool
+	// Named picks the folders of From for which a manifest names an owner, and Owned those that have it.
+	// Either may be nil.
+	Named, Owned func(path string) bool
 	// Live says that To is in the boot menu, so that each file must be on disk before it has its name.
 	Live bool
 }
@@ -111,6 +112,9 @@ func (m merger) finish() error {
 func (m merger) apply(c Change) error {
 	if c.Local.Mode.IsSpecial() {
 		slog.Warn("skipped a "+c.Local.Mode.Noun()+", which cannot be carried to a new generation", "path", c.Path)
+	}
+	if c.OnlyClosed {
+		return m.closeAgain(c.Path)
 	}
 	carried := c.Local.Exists() && !c.Local.Mode.IsSpecial()
 	parent, err := m.parent(c.Path, carried)

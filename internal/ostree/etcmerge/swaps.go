@@ -34,13 +34,34 @@ func (m merger) closeAdditions(dir, resolved string) error {
 			return nil
 		}
 		m.Note(fmt.Sprintf("%s is closed to others, since the tree has it in a private folder that is an account's here; if that is meant, run `chmod %o %[1]s` after the reboot", name, added.Mode.Perm()))
-		file, err := openRegular(m.To, name)
-		if err != nil {
-			return err
-		}
-		defer file.Close()
-		return unix.Fchmod(int(file), added.Mode.Perm()&^0o007)
+		return m.closeFile(name)
 	})
+}
+
+// closeAgain carries what closeAdditions did, so that the file's content still follows the tree.
+func (m merger) closeAgain(name string) error {
+	if err := m.revert(name); err != nil {
+		return err
+	}
+	parent, err := m.parent(name, false)
+	if err != nil || parent == "" {
+		return err
+	}
+	return m.closeFile(path.Join(parent, path.Base(name)))
+}
+
+// closeFile takes from others all access to a file of To, if there is one.
+func (m merger) closeFile(name string) error {
+	info := infoAt(m.To, name)
+	if !info.Mode.IsRegular() {
+		return nil
+	}
+	file, err := openRegular(m.To, name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	return unix.Fchmod(int(file), info.Mode.Perm()&^0o007)
 }
 
 // mayBeRenamed reports whether a declared folder is now another's private one, which To's manifests
@@ -51,5 +72,5 @@ func (m merger) mayBeRenamed(dir, resolved string, local, above, present inode.I
 	isAnothers := !local.IsAccounts() || local.UID != above.UID && local.UID != present.UID
 	ownerOpens := present.UID != local.UID || present.GID != local.GID && present.Mode&0o070 != 0
 	opens := keepsOwner && !ownerIsGranted && ownerOpens || keepsMode && !modeIsGranted && present.Mode&^local.Mode != 0
-	return isClosed(local) && isAnothers && opens && !local.SameAccess(defaultAt(m.From, dir).Meta)
+	return m.Named != nil && m.Named(dir) && isClosed(local) && isAnothers && opens
 }
