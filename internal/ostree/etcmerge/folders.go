@@ -1,7 +1,6 @@
 package etcmerge
 
 import (
-	"cmp"
 	"path/filepath"
 
 	"reconcile/internal/sys/filetree"
@@ -89,7 +88,7 @@ const (
 	asParent             // something in it is
 )
 
-// prepare gives a folder the local one's owner and mode. A mere parent with the default mode follows the new tree.
+// prepare gives a folder the local one's owner and mode. A mere parent that To has stays as it is.
 func (m merger) prepare(dir, resolved string, present inode.Info, as role) error {
 	source, err := placeIn(m.From, dir)
 	if err != nil {
@@ -114,7 +113,7 @@ func (m merger) prepare(dir, resolved string, present inode.Info, as role) error
 	switch {
 	case isAtRisk && m.mayBeRenamed(dir, resolved, local, above, present):
 		return filetree.SetMeta(filepath.Join(m.To, resolved), local.Meta) // as drift, which a pass then judges
-	case present.Exists() && as == asParent && hasDefaultMode(local, defaultAt(m.From, dir)):
+	case present.Exists() && as == asParent:
 		return nil
 	case present.Exists():
 		return m.setMeta(resolved, local.Meta, m.Granted)
@@ -125,9 +124,4 @@ func (m merger) prepare(dir, resolved string, present inode.Info, as role) error
 	}
 	defer dest.Close()
 	return m.mkdir(dest, resolved, local.Meta)
-}
-
-// hasDefaultMode compares a folder's mode and ACL with the tree's, or with a plain folder's if the tree has none.
-func hasDefaultMode(local, original inode.Info) bool {
-	return local.Mode == cmp.Or(original.Mode, inode.Directory|0o755) && local.Xattrs.Own().Equal(original.Xattrs.Own())
 }
