@@ -97,6 +97,9 @@ func put(root string, c Change, dest filetree.Place, sync bool) error {
 		return err
 	}
 	defer source.Close()
+	if rootpath.Under(c.Path, "/usr") {
+		return filetree.ReplaceFromCheckout(source, dest, sync)
+	}
 	if !c.Shared {
 		if err := filetree.ReplaceAt(source, dest, sync); !c.mayBeShared() || !errors.Is(err, unix.ENOSPC) {
 			return err

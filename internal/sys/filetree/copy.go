@@ -37,6 +37,7 @@ func LinkAt(from, to Place) error { return copier{link: true}.copy(from, to, 0) 
 
 type copier struct {
 	link    bool
+	vouched bool // its hard links are no account's doing
 	exposed bool // an account can put things into the folder that is being copied
 }
 
@@ -60,7 +61,7 @@ func (c copier) copy(from, to Place, depth int) error {
 		return unix.Linkat(int(from.Dir), from.Name, int(to.Dir), to.Name, 0)
 	case info.Mode.IsRegular():
 		// The copy has one name, and would pass for a file that belongs where it is.
-		if c.exposed && info.Links > 1 && !unprivileged {
+		if c.exposed && !c.vouched && info.Links > 1 && !unprivileged {
 			info.Xattrs = info.Xattrs.With(inode.WasLinked, []byte{1})
 		}
 		return copyFile(source, to, info)
@@ -200,7 +201,7 @@ func AddMissing(from, to string, wanted func(path string) bool) (added []string,
 		case present.Exists() || offered.Mode.IsSpecial():
 			return nil
 		}
-		err := prepare(source, dest, true, func(temp Place) error { return temp.MoveTo(dest) })
+		err := prepare(CopyAt, source, dest, true, func(temp Place) error { return temp.MoveTo(dest) })
 		if err == nil {
 			added = append(added, path)
 		}
@@ -255,8 +256,15 @@ func Replace(from, to string, sync bool) error {
 }
 
 // ReplaceAt is Replace between places.
-func ReplaceAt(from, to Place, sync bool) error {
-	return prepare(from, to, sync, func(temp Place) error {
+func ReplaceAt(from, to Place, sync bool) error { return replace(CopyAt, from, to, sync) }
+
+// ReplaceFromCheckout is ReplaceAt for a source whose hard links all lead to a repository.
+func ReplaceFromCheckout(from, to Place, sync bool) error {
+	return replace(func(from, to Place) error { return copier{vouched: true}.copy(from, to, 0) }, from, to, sync)
+}
+
+func replace(copyAt func(from, to Place) error, from, to Place, sync bool) error {
+	return prepare(copyAt, from, to, sync, func(temp Place) error {
 		if copied, _ := inode.StatAt(temp.Dir, temp.Name); copied.Mode.IsDir() {
 			// A folder cannot be renamed over a file. If this fails, the rename tells why.
 			_ = unix.Unlinkat(int(to.Dir), to.Name, 0)
@@ -266,11 +274,11 @@ func ReplaceAt(from, to Place, sync bool) error {
 }
 
 // prepare makes a copy under a temporary name beside to, and has rename give it its own.
-func prepare(from, to Place, sync bool, rename func(temp Place) error) error {
+func prepare(copyAt func(from, to Place) error, from, to Place, sync bool, rename func(temp Place) error) error {
 	temp := to.Beside(durable.TempName)
 	err := temp.Remove()
 	if err == nil {
-		err = CopyAt(from, temp)
+		err = copyAt(from, temp)
 	}
 	if err == nil && sync {
 		err = unix.Syncfs(int(to.Dir))
