@@ -169,18 +169,10 @@ func (c *carry) actions() (actions []pass.Action) {
 	return actions
 }
 
-// private lists the files that arrive, and those in a folder that goes back to its default mode.
-func (c *carry) private(arriving []etcmerge.Change) []string {
-	staying := slices.DeleteFunc(c.truth.private(), func(name string) bool {
-		return !slices.ContainsFunc(c.Revert, func(dir string) bool { return rootpath.Under(name, dir) })
-	})
-	return append(etcmerge.OpenFiles(arriving), staying...)
-}
-
 func (c *carry) run(p *pass.Pass) error {
 	into := c.into.Deployment
-	m := etcmerge.Merge{Changes: c.truth.changesAt(c.Copy), Undone: c.Revert, Keeps: c.into.ledger.Replaces, Live: true, IsRollback: c.last.Rollback}
-	m.Decided, m.Granted, m.Private = c.into.decided, c.truth.granted, c.private(m.Changes)
+	m := etcmerge.Merge{Changes: c.truth.changesAt(c.Copy), Undone: c.Revert, Keeps: c.into.ledger.Replaces, Live: true}
+	c.guardFolders(p, &m)
 	joined, err := c.joinAccounts(p)
 	if err != nil {
 		return err

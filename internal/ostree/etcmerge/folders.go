@@ -111,7 +111,7 @@ func (m merger) prepare(dir, resolved string, present inode.Info, as role) error
 		}
 	}
 	switch {
-	case isAtRisk && m.mayBeRenamed(dir, resolved, local, above, present):
+	case isAtRisk && m.mayBeRenamed(dir, resolved, local, above, present, as):
 		return filetree.SetMeta(filepath.Join(m.To, resolved), local.Meta) // as drift, which a pass then judges
 	case present.Exists() && as == asParent:
 		return nil

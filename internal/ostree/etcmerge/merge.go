@@ -45,8 +45,8 @@ type Merge struct {
 	Declared func(path string) bool
 	// Private lists the files that must stay hidden from others, if a folder of From hides them.
 	Private []string
-	// IsRollback says that From's folders may be what went wrong, so none of To is closed for Private.
-	IsRollback bool
+	// StaysOpen picks the folders of To that are not closed for Private. It may be nil.
+	StaysOpen func(path string) bool
 	// Note is told what was done, or not done, to keep a file private.
 	Note func(message string)
 	// Named picks the folders of From for which a manifest names an owner, and Owned those that have it.
@@ -113,7 +113,7 @@ func (m merger) apply(c Change) error {
 	if c.Local.Mode.IsSpecial() {
 		slog.Warn("skipped a "+c.Local.Mode.Noun()+", which cannot be carried to a new generation", "path", c.Path)
 	}
-	if c.OnlyClosed {
+	if next := defaultAt(m.To, c.Path); c.OnlyClosed && (next.Mode.IsRegular() || !next.Exists()) {
 		return m.closeAgain(c.Path)
 	}
 	carried := c.Local.Exists() && !c.Local.Mode.IsSpecial()

@@ -38,7 +38,7 @@ func (m merger) keepPrivate() error {
 			continue
 		}
 		open := infoAt(m.To, dir)
-		if !m.IsRollback {
+		if m.StaysOpen == nil || !m.StaysOpen(dir) {
 			if err := m.setMeta(dir, local, m.Granted); err != nil && !isGone(err) {
 				return fmt.Errorf("keep %s private: %w", dir, err)
 			}

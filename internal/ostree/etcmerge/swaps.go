@@ -66,11 +66,12 @@ func (m merger) closeFile(name string) error {
 
 // mayBeRenamed reports whether a declared folder is now another's private one, which To's manifests
 // would leave open. above is the folder that holds it.
-func (m merger) mayBeRenamed(dir, resolved string, local, above, present inode.Info) bool {
+func (m merger) mayBeRenamed(dir, resolved string, local, above, present inode.Info, as role) bool {
 	keepsOwner, keepsMode := m.Decided.at(resolved)
 	ownerIsGranted, modeIsGranted := m.Granted.at(dir)
 	isAnothers := !local.IsAccounts() || local.UID != above.UID && local.UID != present.UID
 	ownerOpens := present.UID != local.UID || present.GID != local.GID && present.Mode&0o070 != 0
 	opens := keepsOwner && !ownerIsGranted && ownerOpens || keepsMode && !modeIsGranted && present.Mode&^local.Mode != 0
-	return m.Named != nil && m.Named(dir) && isClosed(local) && isAnothers && opens
+	isNew := as == asChange || m.Named != nil && m.Named(dir) // else To's manifests have had it as it is
+	return isNew && isClosed(local) && isAnothers && opens
 }
