@@ -9,7 +9,6 @@ import (
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
-	"reconcile/internal/sys/inode"
 )
 
 // staleOriginals lists the paths at which a declared file has replaced an edit that has changed since.
@@ -38,10 +37,7 @@ func (c *carry) staleOriginals() (paths []string) {
 	return paths
 }
 
-func isFolder(path string) bool {
-	info, _ := inode.StatAt(inode.WorkingDir, path)
-	return info.Mode.IsDir()
-}
+func isFolder(path string) bool { return modeOf(path).IsDir() }
 
 func (c *carry) refreshOriginals() error {
 	for _, name := range c.stale {

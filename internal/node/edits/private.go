@@ -1,11 +1,13 @@
 package edits
 
 import (
+	"cmp"
 	"fmt"
 	"path/filepath"
 	"slices"
 
 	"reconcile/internal/ostree/etcmerge"
+	"reconcile/internal/ostree/tree"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
 	"reconcile/internal/sys/inode"
@@ -21,10 +23,10 @@ func (c *carry) guardFolders(p *pass.Pass, m *etcmerge.Merge) {
 	m.StaysOpen = func(dir string) bool { return c.last.Rollback || hasRun && !slices.Contains(c.Revert, dir) }
 
 	covers := map[string]bool{}
-	for _, change := range m.Changes {
-		if hidden := c.wouldUncover(change); hidden != "" {
-			covers[change.Path] = true
-			p.Note(pass.ResourceOf(c.into.Deployment), fmt.Sprintf("%s keeps its owner and mode in %s, where it hides local files such as %s", change.Path, c.into, hidden))
+	for _, dir := range slices.Concat(c.Copy, c.Revert) {
+		if hidden := c.wouldUncover(dir, hasRun); hidden != "" {
+			covers[dir] = true
+			p.Note(pass.ResourceOf(c.into.Deployment), fmt.Sprintf("%s keeps its owner and mode in %s, where it hides %s", dir, c.into, hidden))
 		}
 	}
 	m.Decided = func(dir string) (owner, mode bool) {
@@ -33,20 +35,36 @@ func (c *carry) guardFolders(p *pass.Pass, m *etcmerge.Merge) {
 	}
 }
 
-// wouldUncover returns a file that only the receiving generation has, and that a folder's change would open to everyone.
-func (c *carry) wouldUncover(change etcmerge.Change) string {
-	if c.how == policy.Everything || !change.Local.Mode.IsDir() || change.Local.Mode&0o001 == 0 {
+// wouldUncover names what only the receiving generation has, and the carry of a folder would open to everyone.
+func (c *carry) wouldUncover(dir string, hasRun bool) string {
+	present := modeOf(filepath.Join(c.into.Root, dir))
+	if c.how == policy.Everything || !present.IsDir() || present&0o001 != 0 {
 		return ""
 	}
-	if present, _ := inode.StatAt(inode.WorkingDir, filepath.Join(c.into.Root, change.Path)); !present.Mode.IsDir() || present.Mode&0o001 != 0 {
+	next := modeOf(filepath.Join(c.truth.Root, dir))
+	if original := modeOf(filepath.Join(c.into.Root, "usr", dir)); original.IsDir() && slices.Contains(c.Revert, dir) {
+		next = original
+	}
+	if !next.IsDir() || next&0o001 == 0 {
 		return ""
 	}
 	for _, name := range etcmerge.OpenFiles(c.into.changes) {
-		if rootpath.Under(name, change.Path) && !c.into.wrote(name) && c.offered[name].IsZero() && !slices.Contains(c.Revert, name) {
-			return name
+		isOwn := !c.into.edits[name].IsZero() && c.into.edits[name] != c.offered[name]
+		if isOwn && rootpath.Under(name, dir) && !slices.Contains(c.Copy, name) && !slices.Contains(c.Revert, name) {
+			return "local files such as " + name
 		}
 	}
+	// A plain mkdir or chgrp chooses no mode.
+	isUnchosen := next == cmp.Or(modeOf(filepath.Join(c.truth.Root, "usr", dir)), tree.PlainDir.Mode)
+	if hasRun && isUnchosen && present == modeOf(filepath.Join(c.into.Root, "usr", dir)) {
+		return "the tree's files"
+	}
 	return ""
+}
+
+func modeOf(path string) inode.Mode {
+	info, _ := inode.StatAt(inode.WorkingDir, path) // what cannot be read hides nothing
+	return info.Mode
 }
 
 // private lists the files that arrive, and those in a folder that goes back to its default mode.
