@@ -56,8 +56,8 @@ func (c *carry) wouldUncover(dir string, hasRun bool) string {
 	}
 	// A plain mkdir or chgrp chooses no mode.
 	isUnchosen := next == cmp.Or(modeOf(filepath.Join(c.truth.Root, "usr", dir)), tree.PlainDir.Mode)
-	if hasRun && isUnchosen && present == modeOf(filepath.Join(c.into.Root, "usr", dir)) {
-		return "the tree's files"
+	if hasRun && isUnchosen && !slices.Contains(c.Revert, dir) {
+		return "its files"
 	}
 	return ""
 }
