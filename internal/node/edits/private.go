@@ -54,8 +54,8 @@ func (c *carry) wouldUncover(dir string, hasRun bool) string {
 			return "local files such as " + name
 		}
 	}
-	// A plain mkdir or chgrp chooses no mode.
-	isUnchosen := next == cmp.Or(modeOf(filepath.Join(c.truth.Root, "usr", dir)), tree.PlainDir.Mode)
+	// A plain mkdir or chgrp does not choose what others may do.
+	isUnchosen := next&0o007 == cmp.Or(modeOf(filepath.Join(c.truth.Root, "usr", dir)), tree.PlainDir.Mode)&0o007
 	if hasRun && isUnchosen && !slices.Contains(c.Revert, dir) {
 		return "its files"
 	}
