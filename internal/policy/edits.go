@@ -111,6 +111,8 @@ type Transfer struct {
 	Copy, Revert []string
 	// Displaced are edits that this overwrites, and that the truth never had. They must be set aside.
 	Displaced []string
+	// Before are the edits that the truth is taken to have had, and to have changed since.
+	Before Edits
 	// History is the generation's afterwards, but for Merged.
 	History History
 }
@@ -128,7 +130,7 @@ func (c Carry) Transfer(truth, into Etc, carried Edits) Transfer {
 	case SinceLeft:
 		before = truth.whenLeft()
 	}
-	t := Transfer{History: History{From: truth.ID, Received: Edits{}, Merged: Edits{}, Left: Edits{}}}
+	t := Transfer{Before: before, History: History{From: truth.ID, Received: Edits{}, Merged: Edits{}, Left: Edits{}}}
 	maps.Copy(t.History.Left, into.Edits)
 	if into.From == truth.ID {
 		maps.Copy(t.History.Received, into.Received)

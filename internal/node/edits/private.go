@@ -1,13 +1,11 @@
 package edits
 
 import (
-	"cmp"
 	"fmt"
 	"path/filepath"
 	"slices"
 
 	"reconcile/internal/ostree/etcmerge"
-	"reconcile/internal/ostree/tree"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
 	"reconcile/internal/sys/inode"
@@ -24,9 +22,12 @@ func (c *carry) guardFolders(p *pass.Pass, m *etcmerge.Merge) {
 
 	covers := map[string]bool{}
 	for _, dir := range slices.Concat(c.Copy, c.Revert) {
-		if hidden := c.wouldUncover(dir, hasRun); hidden != "" {
+		if hidden := c.wouldUncover(dir); hidden != "" {
 			covers[dir] = true
 			p.Note(pass.ResourceOf(c.into.Deployment), fmt.Sprintf("%s keeps its owner and mode in %s, where it hides %s", dir, c.into, hidden))
+		} else if hasRun && c.hasOwnAccess(dir) {
+			covers[dir] = true
+			p.Note(pass.ResourceOf(c.into.Deployment), fmt.Sprintf("%s keeps its owner and mode in %s, which has run with others than it had here; change them after the reboot if need be", dir, c.into))
 		}
 	}
 	m.Decided = func(dir string) (owner, mode bool) {
@@ -36,7 +37,7 @@ func (c *carry) guardFolders(p *pass.Pass, m *etcmerge.Merge) {
 }
 
 // wouldUncover names what only the receiving generation has, and the carry of a folder would open to everyone.
-func (c *carry) wouldUncover(dir string, hasRun bool) string {
+func (c *carry) wouldUncover(dir string) string {
 	present := modeOf(filepath.Join(c.into.Root, dir))
 	if c.how == policy.Everything || !present.IsDir() || present&0o001 != 0 {
 		return ""
@@ -54,17 +55,28 @@ func (c *carry) wouldUncover(dir string, hasRun bool) string {
 			return "local files such as " + name
 		}
 	}
-	// A plain mkdir or chgrp does not choose what others may do.
-	isUnchosen := next&0o007 == cmp.Or(modeOf(filepath.Join(c.truth.Root, "usr", dir)), tree.PlainDir.Mode)&0o007
-	if hasRun && isUnchosen && !slices.Contains(c.Revert, dir) {
-		return "its files"
-	}
 	return ""
 }
 
-func modeOf(path string) inode.Mode {
+// hasOwnAccess reports whether a folder of the receiving generation has another owner or mode than
+// the truth's had before its edit. That edit was then not made with this folder in mind.
+func (c *carry) hasOwnAccess(dir string) bool {
+	own := filepath.Join(c.into.Root, dir)
+	if c.how == policy.Everything || !isFolder(own) || !isFolder(filepath.Join(c.truth.Root, dir)) {
+		return false
+	}
+	if before := c.Before[dir]; !before.IsZero() {
+		present, _ := etcmerge.Fingerprint(own) // what cannot be read differs
+		return before != present && before != c.into.edits[dir] && before != etcmerge.Removal()
+	}
+	return !c.into.edits[dir].IsZero() || !metaOf(filepath.Join(c.into.Root, "usr", dir)).SameAccess(metaOf(filepath.Join(c.truth.Root, "usr", dir)))
+}
+
+func modeOf(path string) inode.Mode { return metaOf(path).Mode }
+
+func metaOf(path string) inode.Meta {
 	info, _ := inode.StatAt(inode.WorkingDir, path) // what cannot be read hides nothing
-	return info.Mode
+	return info.Meta
 }
 
 // private lists the files that arrive, and those in a folder that goes back to its default mode.
