@@ -40,11 +40,13 @@ func (s *Scope) original(name string, record Record, current State) (original St
 		return current, nil // it need not be the file whose owner was changed
 	default:
 		original = current
-		// A folder that is closed to others may have been kept so for what it holds.
-		othersChoseMode := record.SetOwner && !record.SetMode && (current.Mode.Perm() != record.Perm || current.Mode&0o001 == 0 && s.isOpenByDefault(name))
-		if fresh, err := s.Defaults.Stat(name); err != nil {
+		fresh, err := s.Defaults.Stat(name)
+		if err != nil {
 			return State{}, err
-		} else if record.Was == WasDefault && fresh.Mode.Type() == current.Mode.Type() {
+		}
+		// A folder that is closed to others may have been kept so for what it holds.
+		othersChoseMode := record.SetOwner && !record.SetMode && (current.Mode.Perm() != record.Perm || current.Mode&0o001 == 0 && fresh.Mode&0o001 != 0)
+		if record.Was == WasDefault && fresh.Mode.Type() == current.Mode.Type() {
 			record.UID, record.GID, record.Perm = fresh.UID, fresh.GID, fresh.Mode.Perm()
 		}
 		if othersChoseMode {
@@ -62,11 +64,6 @@ func (s *Scope) original(name string, record Record, current State) (original St
 		s.disarm(name, found, &original)
 	}
 	return original, err
-}
-
-func (s *Scope) isOpenByDefault(name string) bool {
-	fresh, _ := s.Defaults.Stat(name) // the caller reads it again
-	return fresh.Mode&0o001 != 0
 }
 
 // recordFor returns what the ledger should say of a declared path, or nil for nothing.

@@ -113,8 +113,10 @@ func (m merger) apply(c Change) error {
 	if c.Local.Mode.IsSpecial() {
 		slog.Warn("skipped a "+c.Local.Mode.Noun()+", which cannot be carried to a new generation", "path", c.Path)
 	}
-	if next := defaultAt(m.To, c.Path); c.OnlyClosed && (next.Mode.IsRegular() || !next.Exists()) {
-		return m.closeAgain(c.Path)
+	if c.OnlyClosed {
+		if next := defaultAt(m.To, c.Path); next.Mode.IsRegular() || !next.Exists() {
+			return m.closeAgain(c.Path)
+		}
 	}
 	carried := c.Local.Exists() && !c.Local.Mode.IsSpecial()
 	parent, err := m.parent(c.Path, carried)
