@@ -168,7 +168,7 @@ func (m *machine) run(args ...string) string {
 }
 
 func (m *machine) sh(script string, args ...string) string {
-	return strings.TrimSpace(m.run(append([]string{"sh", "-ec", script, "sh"}, args...)...))
+	return strings.TrimSpace(m.run(append([]string{"sh", "-euc", script, "sh"}, args...)...))
 }
 
 func pass(verb string, flags ...string) []string {

@@ -65,7 +65,7 @@ var cleanUps []func()
 func setUp() (err error) {
 	syscall.Umask(0o022)
 	if scratch = os.Getenv(privateVariable); scratch != "" {
-		err = syscall.Mount("e2e", scratch, "tmpfs", 0, "mode=0755,size=75%,nr_inodes=0")
+		err = errors.Join(syscall.Mount("e2e", scratch, "tmpfs", 0, "mode=0755,size=75%,nr_inodes=0"), shield("/etc"), shield("/boot"))
 	} else {
 		scratch, err = os.MkdirTemp("", "e2e")
 		cleanUps = append(cleanUps, func() { os.RemoveAll(scratch) })
@@ -92,6 +92,21 @@ func setUp() (err error) {
 	os.Unsetenv("SOURCE_DATE_EPOCH")
 	if suite := os.Getenv("RECONCILE_OSTREE_SUITE"); suite != "" {
 		return useOSTreeOf(suite)
+	}
+	return nil
+}
+
+// shield makes a folder of the host read-only for the tests, so that a mistaken path cannot change it.
+func shield(dir string) error {
+	err := syscall.Mount(dir, dir, "", syscall.MS_BIND|syscall.MS_REC, "")
+	if errors.Is(err, syscall.ENOENT) {
+		return nil
+	}
+	if err == nil {
+		err = syscall.Mount("", dir, "", syscall.MS_BIND|syscall.MS_REMOUNT|syscall.MS_RDONLY, "")
+	}
+	if err != nil {
+		return fmt.Errorf("make %s read-only: %w", dir, err)
 	}
 	return nil
 }

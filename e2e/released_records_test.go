@@ -19,7 +19,7 @@ func (f *follower) running() string { return f.path("sr/ostree/deploy/edge/deplo
 
 // attempt runs a shell script on the running system.
 func (f *follower) attempt(b build, script string) result {
-	return f.try(b.command("BOOTED="+f.running(), filepath.Join(checkout, "e2e/testdata/booted.sh"), "sh", "-ec", script)...)
+	return f.try(b.command("BOOTED="+f.running(), filepath.Join(checkout, "e2e/testdata/booted.sh"), "sh", "-euc", script)...)
 }
 
 func (f *follower) do(b build, script string) string {

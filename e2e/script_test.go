@@ -24,7 +24,7 @@ import (
 //	put FILE TEXT           write a file; TEXT has Go's escapes
 //	holds FILE TEXT         the file must have exactly this text
 //	is PATH 'MODE UID:GID'  the path must have this mode and owner
-//	sh SCRIPT               run a shell script
+//	sh SCRIPT               run a shell script, in which an unset variable is an error; see passedVariables
 //	remember DIR, untouched DIR   nothing below DIR may be written between the two
 //	mount DIR ARG...        mount a filesystem until the script ends
 //	generations N           the menu must have N entries
@@ -68,7 +68,10 @@ func setUpScript(env *testscript.Env) error {
 }
 
 // passedVariables are those that a script may set for the commands of this file.
-var passedVariables = []string{"NEW", "OLD", "VAR", "RPMS", "CHECKOUT", "PACKAGES", "GNUPGHOME", "SOURCE_DATE_EPOCH", "SITE_SECRET", "SITE_NAME", "BOOTED"}
+var passedVariables = []string{
+	"NEW", "OLD", "VAR", "RPMS", "CHECKOUT", "PACKAGES", "GNUPGHOME", "SOURCE_DATE_EPOCH", "SITE_SECRET", "SITE_NAME",
+	"BOOTED", "FIRST", "SECOND", "THIRD",
+}
 
 func (s *script) show(r result) {
 	fmt.Fprint(s.ts.Stdout(), r.stdout)
@@ -114,7 +117,7 @@ func scriptCommands() map[string]func(*testscript.TestScript, bool, []string) {
 			s.noteGenerations()
 		},
 		"sh": func(s *script, args []string) {
-			s.show(s.try("sh", "-ec", args[0]))
+			s.show(s.try("sh", "-euc", args[0]))
 			s.noteGenerations()
 		},
 		"exits": func(s *script, args []string) {
