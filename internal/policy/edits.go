@@ -172,6 +172,28 @@ func (t *Transfer) DisplaceOwn(own, carried Edits) {
 	t.Displaced = slices.Compact(t.Displaced)
 }
 
+// LeaveAlso notes edits of the receiving generation that took no part in the carry. They are no more
+// news than its others, should it be chosen at the boot menu.
+func (t *Transfer) LeaveAlso(own Edits) {
+	for path, edit := range own {
+		if t.History.Left[path].IsZero() && !t.overwrites(path) {
+			t.History.Left[path] = edit
+		}
+	}
+}
+
+// NoNews picks, of the edits that the truth was not allowed to pass on, those that need not be tried
+// again: it had them when it was last left, or the receiving generation keeps them for later.
+func (t Transfer) NoNews(withheld Etc) Edits {
+	old, left := Edits{}, withheld.whenLeft()
+	for path, edit := range withheld.Edits {
+		if left[path] == edit || t.History.Received[path] == edit {
+			old[path] = edit
+		}
+	}
+	return old
+}
+
 func (e Etc) whenLeft() Edits {
 	if e.Left != nil {
 		return e.Left

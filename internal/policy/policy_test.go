@@ -161,6 +161,19 @@ func TestTransfer(t *testing.T) {
 	}
 }
 
+func TestEditsThatSitOutACarryAreNoNewsLater(t *testing.T) {
+	truth := Etc{ID: "a", Edits: edits("/copied=1 /d=gone")}
+	transfer := SinceCarried.Transfer(truth, Etc{ID: "t", History: History{From: "a", Received: edits("/kept=2")}}, nil)
+	transfer.LeaveAlso(edits("/copied=0 /d/removed=1 /own=1"))
+	if want := edits("/copied=1 /d=gone /own=1"); !maps.Equal(transfer.History.Left, want) {
+		t.Errorf("it is left with %v, not %v", transfer.History.Left, want)
+	}
+	withheld := Etc{Edits: edits("/changed=2 /kept=2 /new=1 /old=1"), History: History{Left: edits("/changed=1 /kept=1 /old=1")}}
+	if got, want := transfer.NoNews(withheld), edits("/kept=2 /old=1"); !maps.Equal(got, want) {
+		t.Errorf("no news are %v, not %v", got, want)
+	}
+}
+
 func TestOrphans(t *testing.T) {
 	going := Etc{ID: "b", Edits: edits("/copied=1 /inherited=1 /only=1 /superseded=1"), History: History{From: "a", Received: edits("/inherited=1")}}
 	parent := Etc{ID: "a", Edits: edits("/copied=1 /only=0"), History: History{Left: edits("/inherited=1")}}

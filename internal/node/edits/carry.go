@@ -28,6 +28,7 @@ type carry struct {
 	how         policy.Carry
 	truth, into *etc
 	offered     policy.Edits    // those of the truth over which no declared file wins
+	withheld    policy.Edits    // its others
 	before      policy.Edits    // those that into had got before
 	stale       []string        // see staleOriginals
 	last        records.Carried // the record of that
@@ -36,7 +37,7 @@ type carry struct {
 // planCarry returns nil if d is to keep its /etc as it is.
 func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	survey := pass.SurveyOf(p)
-	c := &carry{how: survey.CarryTo(pass.Name(d))}
+	c := &carry{how: survey.CarryTo(pass.Name(d)), withheld: policy.Edits{}}
 	if c.how == policy.Nothing {
 		return nil, nil
 	}
@@ -62,6 +63,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	maps.DeleteFunc(c.offered, func(_ string, edit object.Checksum) bool { return edit.IsZero() })
 	for _, change := range c.truth.changes {
 		if !c.offered[change.Path].IsZero() && c.into.declaresOver(change) {
+			c.withheld[change.Path] = c.offered[change.Path]
 			delete(c.offered, change.Path)
 			delete(c.before, change.Path)
 		}
@@ -74,6 +76,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	})
 	c.spreadRemovals(own)
 	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(own), c.before)
+	c.LeaveAlso(c.into.edits)
 	if c.last.Rollback {
 		maps.DeleteFunc(own, func(name string, _ object.Checksum) bool { return slices.Contains(accounts.Files, name) }) // they are joined
 		c.DisplaceOwn(own, c.before)
@@ -196,6 +199,7 @@ func (c *carry) run(p *pass.Pass) error {
 	err = pass.UpdateRecord(p, into, func(g *records.Generation) {
 		g.NoteCarried(c.truth.ID(), c.offered)
 		g.Carried.Rollback = c.last.Rollback
+		g.Carried.Hidden = c.NoNews(c.truth.with(c.withheld))
 	})
 	if err != nil {
 		return err

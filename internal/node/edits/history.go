@@ -88,6 +88,7 @@ func noteLeft(ctx context.Context, p *pass.Pass, successor *sysroot.Deployment) 
 		file := p.Records.History(carried.From)
 		history, _ := file.Load() // a damaged one is replaced
 		history.Left, carried.Noted = policy.Edits{}, true
+		maps.Copy(history.Left, carried.Hidden)
 		maps.Copy(history.Left, carried.Changes)
 		if err := file.Save(history); err != nil {
 			return err

@@ -37,6 +37,8 @@ type Check struct {
 type Carried struct {
 	From    string       `json:"from"`
 	Changes policy.Edits `json:"changes"`
+	// Hidden are the edits of From that are no news either, but over which a declared file wins here.
+	Hidden policy.Edits `json:"hidden,omitempty"`
 	// NeverRan is that of policy.Generation.
 	NeverRan bool `json:"neverRan,omitempty"`
 	// Rollback says that a rollback returns to the generation, which thus keeps its own /etc.
