@@ -11,6 +11,7 @@ import (
 	"reconcile/internal/node/aside"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/tree"
+	"reconcile/internal/sys/rootpath"
 )
 
 // ApplyToTree carries the plan out on the tree that the scope's Current shows.
@@ -68,7 +69,7 @@ func (p *Plan) Apply(sync bool) (Outcome, error) {
 		return Outcome{}, errors.New("this plan cannot be carried out")
 	}
 	p.scope.Ledger.changed = true
-	w := &writer{disk: disk, scope: p.scope, sync: sync, touched: map[string]bool{}, skipped: map[string]bool{}}
+	w := &writer{disk: disk, scope: p.scope, sync: sync, touched: map[string]bool{}, skipped: map[string]bool{}, homeless: map[string]bool{}}
 	for _, fault := range p.Spoiled {
 		w.skipped[fault.Path] = true
 	}
@@ -78,7 +79,7 @@ func (p *Plan) Apply(sync bool) (Outcome, error) {
 	}
 	slices.SortStableFunc(w.outcome.Displaced, func(a, b Displaced) int { return strings.Compare(a.Path, b.Path) })
 	if err == nil {
-		w.outcome.Changes = slices.DeleteFunc(slices.Clone(p.Changes), func(c Change) bool { return w.skips(c.Path) })
+		w.outcome.Changes = slices.DeleteFunc(slices.Clone(p.Changes), func(c Change) bool { return w.skips(c.Path) || w.homeless[c.Path] })
 	}
 	return w.outcome, err
 }
@@ -89,6 +90,7 @@ type writer struct {
 	sync     bool
 	touched  map[string]bool // the folders to sync
 	skipped  map[string]bool // the paths that are left as they are, with all below them
+	homeless map[string]bool // the paths that could not be restored, since their folder is gone
 	unsealed []string        // the copies that are still open to others
 	outcome  Outcome
 }
@@ -96,7 +98,9 @@ type writer struct {
 func (w *writer) carryOut(p *Plan) error {
 	// What comes back may hold paths that are declared now, so the rest is planned again after it.
 	for range object.MaxDepth {
-		withdrawn := slices.DeleteFunc(slices.Clone(p.steps), func(st *step) bool { return st.entry != nil && !st.restores || w.skips(st.path) })
+		withdrawn := slices.DeleteFunc(slices.Clone(p.steps), func(st *step) bool {
+			return st.entry != nil && !st.restores || st.waits || w.skips(st.path)
+		})
 		if len(withdrawn) == 0 {
 			break
 		}
@@ -110,7 +114,11 @@ func (w *writer) carryOut(p *Plan) error {
 			}
 		}
 	}
-	return w.lay(p.steps)
+	waiting := slices.DeleteFunc(slices.Clone(p.steps), func(st *step) bool { return !st.waits })
+	if err := w.lay(slices.DeleteFunc(slices.Clone(p.steps), func(st *step) bool { return st.waits })); err != nil || len(waiting) == 0 {
+		return err
+	}
+	return w.withdraw(waiting)
 }
 
 func (w *writer) skips(name string) bool {
@@ -158,11 +166,18 @@ func (w *writer) withdraw(steps []*step) error {
 		}
 		return nil
 	})
+	var refilled []string
 	w.each(slices.All(steps), func(st *step) error {
 		_, isShelved := w.scope.slotOf(st.path)
 		if !st.abandons && st.original.Exists() && (st.differs || st.restores && (st.entry != nil || isShelved)) {
+			if slices.ContainsFunc(refilled, func(dir string) bool { return rootpath.Under(st.path, dir) }) {
+				return nil // something else may be there now, so it is planned again
+			}
 			if err := w.restore(st); err != nil {
 				return fmt.Errorf("restore %s: %w", st.path, err)
+			}
+			if st.old.isSaved() && st.original.Mode.IsDir() {
+				refilled = append(refilled, st.path)
 			}
 		}
 		delete(w.scope.Ledger.paths, st.path)

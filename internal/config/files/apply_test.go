@@ -52,15 +52,16 @@ func (m machine) store() aside.Store {
 	return aside.Of(store, nil)
 }
 
-func (m machine) plan(entries ...Entry) *Plan {
+func (m machine) scope() *Scope {
 	ledger, err := OpenLedger("ledger")
 	must(m.T, err)
-	scope := &Scope{
+	return &Scope{
 		Prefix: "/var", Current: NewDisk("var", "/var"), Defaults: NewDisk("", "/"), Ledger: ledger,
 		Withdraw: true, HoldsData: true, Aside: &aside.Shelf{Store: m.store()},
 	}
-	return scope.Plan(entries)
 }
+
+func (m machine) plan(entries ...Entry) *Plan { return m.scope().Plan(entries) }
 
 func (m machine) apply(entries ...Entry) Outcome {
 	outcome, err := m.plan(entries...).Apply(false)

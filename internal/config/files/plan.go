@@ -73,6 +73,7 @@ type step struct {
 	old               Record     // what the ledger says
 	known             bool       // old still tells the truth
 	abandons          bool       // the saved original is set aside; unless old is known, what is there stays
+	waits             bool       // a folder that is declared no more goes after the absent paths in it
 	aside             string     // why current is set aside, if it is
 	slot              aside.Slot // where, if it is the original
 }
@@ -134,6 +135,9 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 			continue
 		}
 		st, err := s.planPath(name, byPath[name])
+		if err != nil && p.comesBack(name, planned) {
+			continue // see carryOut
+		}
 		if err != nil {
 			blocked[name] = true
 			p.fail(name, byPath[name], err)
@@ -197,6 +201,21 @@ func (p *Plan) withdraws(name string, planned map[string]*step) bool {
 		name = path.Dir(name)
 		if above := planned[name]; above != nil && above.entry != nil && above.current.Mode.IsDir() && !above.wanted.Mode.IsDir() {
 			return true
+		}
+	}
+	return false
+}
+
+// comesBack reports whether a missing path is in a saved folder that is about to be restored.
+func (p *Plan) comesBack(name string, planned map[string]*step) bool {
+	if current, err := p.scope.Current.Stat(name); err != nil || current.Exists() {
+		return false
+	}
+	for dir := name; dir != p.scope.Prefix; {
+		dir = path.Dir(dir)
+		if st := planned[dir]; st != nil && st.restores && st.known && st.old.isSaved() && (st.entry != nil || p.withdraws(dir, planned)) {
+			saved, _ := savedView{dir, st.original}.Stat(name) // what cannot be read does not come back
+			return saved.Exists()
 		}
 	}
 	return false
@@ -273,12 +292,15 @@ func (p *Plan) checkEmptied(st *step, planned map[string]*step) error {
 		return nil
 	}
 	names, err := p.scope.Current.Names(st.path)
-	stays := func(name string) bool {
+	for _, name := range names {
 		child := planned[path.Join(st.path, name)]
-		return child == nil || child.wanted.Exists() || p.withdraws(st.path, planned) && !p.withdraws(child.path, planned)
-	}
-	if slices.ContainsFunc(names, stays) {
-		st.wanted, st.differs = st.current, false
+		// A saved original needs its folder to come back to.
+		isOthers := child == nil || child.wanted.Exists() || child.record != nil && child.record.isSaved()
+		if isOthers || p.withdraws(st.path, planned) && !p.withdraws(child.path, planned) {
+			st.wanted, st.differs, st.waits = st.current, false, false
+			break
+		}
+		st.waits = st.waits || child.waits || child.entry != nil
 	}
 	return err
 }

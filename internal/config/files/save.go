@@ -169,7 +169,7 @@ func (w *writer) restore(st *step) error {
 	if parent, err := w.disk.Stat(path.Dir(st.path)); err != nil {
 		return err
 	} else if !parent.Mode.IsDir() && st.path != w.disk.Prefix {
-		w.skipped[st.path] = true
+		w.homeless[st.path] = st.entry == nil
 		return w.abandon(st, reasonHomeless)
 	}
 	slot, isShelved := w.scope.slotOf(st.path)
