@@ -14,6 +14,14 @@ import (
 // Edits holds a fingerprint of each local change of an /etc, by path. Declared paths are no edits.
 type Edits map[string]object.Checksum
 
+// With returns both sets of edits in a new one.
+func (e Edits) With(more Edits) Edits {
+	both := make(Edits, len(e)+len(more))
+	maps.Copy(both, e)
+	maps.Copy(both, more)
+	return both
+}
+
 // MarshalJSON quotes the paths that are not UTF-8, which JSON cannot hold.
 func (e Edits) MarshalJSON() ([]byte, error) {
 	keyed := make(map[string]object.Checksum, len(e))
@@ -182,26 +190,11 @@ func (t *Transfer) LeaveAlso(own Edits) {
 	}
 }
 
-// NoNews picks, of the edits that the truth was not allowed to pass on, those that need not be tried
-// again: it had them when it was last left, or the receiving generation keeps them for later.
-func (t Transfer) NoNews(withheld Etc) Edits {
-	old, left := Edits{}, withheld.whenLeft()
-	for path, edit := range withheld.Edits {
-		if left[path] == edit || t.History.Received[path] == edit {
-			old[path] = edit
-		}
-	}
-	return old
-}
-
 func (e Etc) whenLeft() Edits {
 	if e.Left != nil {
 		return e.Left
 	}
-	edits := Edits{}
-	maps.Copy(edits, e.Received)
-	maps.Copy(edits, e.Merged)
-	return edits
+	return e.Received.With(e.Merged)
 }
 
 // overwrites also counts what lies below a copied path, which may be a removal.

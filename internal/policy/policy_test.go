@@ -163,14 +163,10 @@ func TestTransfer(t *testing.T) {
 
 func TestEditsThatSitOutACarryAreNoNewsLater(t *testing.T) {
 	truth := Etc{ID: "a", Edits: edits("/copied=1 /d=gone")}
-	transfer := SinceCarried.Transfer(truth, Etc{ID: "t", History: History{From: "a", Received: edits("/kept=2")}}, nil)
+	transfer := SinceCarried.Transfer(truth, Etc{ID: "t"}, nil)
 	transfer.LeaveAlso(edits("/copied=0 /d/removed=1 /own=1"))
 	if want := edits("/copied=1 /d=gone /own=1"); !maps.Equal(transfer.History.Left, want) {
 		t.Errorf("it is left with %v, not %v", transfer.History.Left, want)
-	}
-	withheld := Etc{Edits: edits("/changed=2 /kept=2 /new=1 /old=1"), History: History{Left: edits("/changed=1 /kept=1 /old=1")}}
-	if got, want := transfer.NoNews(withheld), edits("/kept=2 /old=1"); !maps.Equal(got, want) {
-		t.Errorf("no news are %v, not %v", got, want)
 	}
 }
 

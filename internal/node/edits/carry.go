@@ -49,7 +49,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		return nil, err
 	}
 	if c.how == policy.SinceCarried {
-		c.before, c.last = record.Carried.Changes, *record.Carried
+		c.before, c.last = maps.Clone(record.Carried.Changes), *record.Carried
 	}
 	if c.offered, err1 = c.truth.withDrift(); err1 != nil {
 		return nil, err1
@@ -82,7 +82,8 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		c.DisplaceOwn(own, c.before)
 	}
 	c.stale = c.staleOriginals()
-	if c.how == policy.SinceCarried && maps.Equal(c.offered, c.before) && len(c.stale) == 0 {
+	isOnRecord := maps.Equal(c.offered.With(c.withheld), c.last.Changes.With(c.last.Hidden))
+	if c.how == policy.SinceCarried && maps.Equal(c.offered, c.before) && isOnRecord && len(c.stale) == 0 {
 		return nil, nil
 	}
 	return c, nil
@@ -199,7 +200,7 @@ func (c *carry) run(p *pass.Pass) error {
 	err = pass.UpdateRecord(p, into, func(g *records.Generation) {
 		g.NoteCarried(c.truth.ID(), c.offered)
 		g.Carried.Rollback = c.last.Rollback
-		g.Carried.Hidden = c.NoNews(c.truth.with(c.withheld))
+		g.Carried.Hidden = c.withheld
 	})
 	if err != nil {
 		return err

@@ -3,7 +3,6 @@ package edits
 import (
 	"context"
 	"errors"
-	"maps"
 	"slices"
 
 	"reconcile/internal/node/records"
@@ -87,9 +86,7 @@ func noteLeft(ctx context.Context, p *pass.Pass, successor *sysroot.Deployment) 
 	p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error {
 		file := p.Records.History(carried.From)
 		history, _ := file.Load() // a damaged one is replaced
-		history.Left, carried.Noted = policy.Edits{}, true
-		maps.Copy(history.Left, carried.Hidden)
-		maps.Copy(history.Left, carried.Changes)
+		history.Left, carried.Noted = carried.Changes.With(carried.Hidden), true
 		if err := file.Save(history); err != nil {
 			return err
 		}

@@ -37,7 +37,7 @@ type Check struct {
 type Carried struct {
 	From    string       `json:"from"`
 	Changes policy.Edits `json:"changes"`
-	// Hidden are the edits of From that are no news either, but over which a declared file wins here.
+	// Hidden are the edits of From over which a declared file wins here.
 	Hidden policy.Edits `json:"hidden,omitempty"`
 	// NeverRan is that of policy.Generation.
 	NeverRan bool `json:"neverRan,omitempty"`

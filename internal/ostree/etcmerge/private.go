@@ -62,7 +62,7 @@ func (m merger) lostCover(name string, changed map[string]bool) (cover string, m
 		if err == nil && rootpath.Under(resolved, "/etc") {
 			next = infoAt(m.To, resolved)
 		}
-		if changed[dir] || !next.Mode.IsDir() {
+		if _, keepsMode := m.Decided.at(resolved); changed[dir] && !keepsMode || !next.Mode.IsDir() {
 			next = local // it is about to be made so
 		}
 		if isClosed(next) {
