@@ -84,6 +84,7 @@ type generation struct {
 	unfinished     bool // the last pass for it was killed
 	halfRejected   bool // a rollback from it was killed before the switch
 	rejected       certainty
+	later          []Content // what passes have been given since it was built; it may linger in /var
 }
 
 // survey is what all the sequences of a run have come across.

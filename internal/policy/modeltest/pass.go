@@ -30,6 +30,9 @@ func (m *model) apply(c Command) {
 	finished := !out.Killed && !blocked
 
 	m.noteSwitch(want, held, clashes)
+	for _, known := range m.generations {
+		known.later = append(known.later, want)
+	}
 	for index, g := range m.now.Menu {
 		// A pass that is stopped may have readied a generation, and not switched to it.
 		if known := m.generations[g.ID]; !held && g.Image == want.Image && (index == 0 || !finished) {

@@ -140,7 +140,7 @@ func (m *model) checkReturn(out Outcome, refused bool) {
 		m.passOn()
 	}
 	m.checkEdits(false)
-	m.checkData(slices.Concat(m.next().contents, m.generations[bad.ID].contents), false)
+	m.checkData(slices.Concat(m.next().contents, m.next().later, m.generations[bad.ID].contents), false)
 	if out.Killed {
 		return
 	}
