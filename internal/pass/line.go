@@ -142,26 +142,6 @@ func (p *Pass) LabelInVar(l *Line, names ...string) error {
 	return err
 }
 
-// EtcLedger returns the folder of the ledger that holds for a deployment's /etc, or "" for none. One
-// that another tool made has no ledger, but has inherited the files of the generation that was running.
-func (p *Pass) EtcLedger(d *sysroot.Deployment) string {
-	if d == nil {
-		return ""
-	}
-	if at := slices.Index(p.Sysroot.Deployments, d); at >= 0 && !p.Records.Generation(d.ID()).Exists() {
-		candidates := p.Sysroot.Deployments[at:]
-		if slices.Contains(candidates, p.Sysroot.Booted) {
-			candidates = append([]*sysroot.Deployment{p.Sysroot.Booted}, candidates...)
-		}
-		for _, older := range candidates {
-			if older.Stateroot == d.Stateroot && p.Records.Generation(older.ID()).Exists() {
-				return p.Records.EtcLedger(older.ID())
-			}
-		}
-	}
-	return p.Records.EtcLedger(d.ID())
-}
-
 // RefspecOf returns what `ostree` is told that the Line's generations follow.
 func RefspecOf(l *Line) string {
 	source := l.Spec.Source

@@ -107,7 +107,7 @@ func (p *Pass) cleanUp() error {
 	layers, generations, deployments := map[string]object.Checksum{}, map[string]bool{}, map[string]bool{}
 	for _, d := range s.All() {
 		origin := OriginOf(d)
-		generations[d.ID()], deployments[origin.Deployment] = true, true
+		generations[d.ID()], generations[ledgerOwner(p, d)], deployments[origin.Deployment] = true, true, true
 		for _, commit := range []object.Checksum{origin.Base, origin.Foundation} {
 			if commit != d.Commit && p.HasCommit(commit) {
 				layers[commit.String()] = commit

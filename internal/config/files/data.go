@@ -82,6 +82,18 @@ func (l *Ledger) Drifted(current View) (names []string) {
 	return names
 }
 
+// Matches counts the declared files and symlinks that are still as they were written.
+func (l *Ledger) Matches(current View) (count int) {
+	for name, record := range l.paths {
+		if state, err := current.Stat(name); err == nil && (state.Mode.IsRegular() || state.Mode.IsSymlink()) {
+			if isOurs, _ := record.Wrote.describe(state); isOurs { // as in Drifted
+				count++
+			}
+		}
+	}
+	return count
+}
+
 // isAsMade reports whether a folder still has the owner and the mode that it was made with.
 func (s *Scope) isAsMade(current State, perm uint32) bool {
 	made := inode.Meta{Mode: inode.Directory | inode.Mode(perm)}

@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"reconcile/internal/sys/durable"
@@ -89,6 +90,16 @@ func (s Store) isCopy(path string) bool {
 		}
 	}
 	return false
+}
+
+// Generations lists those of a stateroot that have records, sorted.
+func (s Store) Generations(stateroot string) []string {
+	names, _ := filetree.Names(s.path("generations", stateroot)) // Forget reports it
+	for i, name := range names {
+		names[i] = stateroot + "/" + name
+	}
+	slices.Sort(names)
+	return names
 }
 
 // Forget removes the records of the generations and the caches of the Deployments that are gone.
