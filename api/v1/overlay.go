@@ -70,6 +70,9 @@ func (*Overlay) KindName() Kind { return KindOverlay }
 // References lists the Stateroot.
 func (o *Overlay) References() []Reference { return []Reference{stateroot(o.Spec.Stateroot)} }
 
+// maxLinkTarget is Linux's limit.
+const maxLinkTarget = 4095
+
 func (o *Overlay) check(p *Problems) {
 	for i, f := range o.Spec.Files {
 		field := fmt.Sprintf("spec.files[%d]", i)
@@ -78,6 +81,9 @@ func (o *Overlay) check(p *Problems) {
 		p.notEmptied(&o.Header, field+".mode", f.Mode == nil, "have the default mode")
 		if f.Mode != nil && (f.Absent || f.Symlink != "") {
 			p.add(field+".mode", "only a file or a folder has a mode")
+		}
+		if len(f.Symlink) > maxLinkTarget {
+			p.add(field+".symlink", "a symlink's target can have at most %d bytes", maxLinkTarget)
 		}
 		if f.Owner != "" && f.Absent {
 			p.add(field+".owner", "what is absent has no owner")
