@@ -82,6 +82,15 @@ func (r Record) equal(other Record) bool {
 
 func (r Record) isSaved() bool { return r.Replaced && r.Was == WasLocal }
 
+// isRegranted reports whether a folder has got another owner, or a stricter mode, since a manifest set them.
+func (r Record) isRegranted(current State) bool {
+	if r.Gave == nil || r.Replaced || !current.Mode.IsDir() {
+		return false
+	}
+	isStricter := r.SetMode && current.Mode.Perm() != r.Gave.Perm && current.Mode.Perm()&^r.Gave.Perm == 0
+	return current.UID != r.Gave.UID || isStricter
+}
+
 // OpenLedger reads the ledger kept in dir. With no dir, it remembers nothing.
 func OpenLedger(dir string) (*Ledger, error) {
 	l := &Ledger{dir: dir}
@@ -147,6 +156,16 @@ func (l *Ledger) All() iter.Seq2[string, Record] { return maps.All(l.paths) }
 func (l *Ledger) Replaces(name string) bool {
 	for path, record := range l.paths {
 		if record.Replaced && rootpath.Under(path, name) {
+			return true
+		}
+	}
+	return false
+}
+
+// IsBelowAbsent reports whether a manifest has removed a folder above a path.
+func (l *Ledger) IsBelowAbsent(name string) bool {
+	for dir := path.Dir(name); dir != "/"; dir = path.Dir(dir) {
+		if l.paths[dir].IsAbsent() {
 			return true
 		}
 	}

@@ -188,7 +188,8 @@ func (c *carry) run(p *pass.Pass) error {
 		return err
 	}
 	merged, missed, err := merge(p, m, c.truth, into, c.into.ledger)
-	if err := errors.Join(err, c.refreshOriginals(), durable.SyncFilesystem(into.Root)); err != nil {
+	c.refreshFolders(p)
+	if err := errors.Join(err, c.refreshOriginals(), c.refreshAccess(), durable.SyncFilesystem(into.Root)); err != nil {
 		return err
 	}
 	// What was missed by root's own doing is tried again, and keeps failing until it is put right.

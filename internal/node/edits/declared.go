@@ -1,7 +1,6 @@
 package edits
 
 import (
-	"path"
 	"path/filepath"
 	"slices"
 
@@ -14,16 +13,6 @@ import (
 func (e *etc) wrote(name string) bool {
 	record, _ := e.ledger.Lookup(name)
 	return record.Replaced
-}
-
-// isBelowAbsent reports whether a folder above a path is declared absent.
-func (e *etc) isBelowAbsent(name string) bool {
-	for dir := path.Dir(name); dir != "/etc" && dir != "/"; dir = path.Dir(dir) {
-		if record, _ := e.ledger.Lookup(dir); record.IsAbsent() {
-			return true
-		}
-	}
-	return false
 }
 
 // decides reports whether a manifest has set the owner of a path, or a folder's mode.
