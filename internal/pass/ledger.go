@@ -1,11 +1,13 @@
 package pass
 
 import (
+	"cmp"
 	"path/filepath"
 	"slices"
 
 	"reconcile/internal/config/files"
 	"reconcile/internal/ostree/sysroot"
+	"reconcile/internal/policy"
 )
 
 // EtcLedger returns the folder of the ledger that holds for a deployment's /etc, or "" for none.
@@ -35,18 +37,20 @@ func ledgerOwner(p *Pass, d *sysroot.Deployment) string {
 	return droppedAncestor(p, d)
 }
 
-// droppedAncestor picks, of the generations that have left the menu and still have records, the one of
-// whose declared files a deployment has most. If it has none, that is the deployment itself.
+// droppedAncestor looks among the generations that have left the menu and still have records.
 func droppedAncestor(p *Pass, d *sysroot.Deployment) string {
-	best, most := d.ID(), 0
+	var dropped []policy.Dropped
 	for _, id := range p.Records.Generations(d.Stateroot) {
 		if slices.ContainsFunc(p.Sysroot.Deployments, func(listed *sysroot.Deployment) bool { return listed.ID() == id }) {
 			continue
 		}
-		ledger, _ := p.Upkeep.Ledgers.Open(p.Records.EtcLedger(id)) // a damaged one matches nothing
-		if count := ledger.Matches(files.NewDisk(filepath.Join(d.Root, "etc"), "/etc")); count > most {
-			best, most = id, count
-		}
+		// A damaged record reads as an empty one, which tells nothing.
+		ledger, _ := p.Upkeep.Ledgers.Open(p.Records.EtcLedger(id))
+		history, _ := p.Records.History(id).Load()
+		record, _ := p.Records.Generation(id).Load()
+		g := policy.Dropped{ID: policy.ID(id), From: history.From, Health: record.Health}
+		g.Same, g.Other = ledger.Compare(files.NewDisk(filepath.Join(d.Root, "etc"), "/etc"))
+		dropped = append(dropped, g)
 	}
-	return best
+	return cmp.Or(string(policy.Ancestor(dropped)), d.ID())
 }

@@ -280,3 +280,21 @@ func TestProven(t *testing.T) {
 		}
 	}
 }
+
+func TestAncestor(t *testing.T) {
+	for name, c := range map[string]struct {
+		dropped []Dropped
+		want    ID
+	}{
+		"none":                 {nil, ""},
+		"no sign":              {[]Dropped{{ID: "a", Other: 1}, {ID: "b"}}, ""},
+		"the later one":        {[]Dropped{{ID: "a", Same: 3}, {ID: "b", From: "a"}}, "b"},
+		"in any order":         {[]Dropped{{ID: "a", From: "b", Same: 1}, {ID: "b", Same: 1}}, "a"},
+		"one that only waited": {[]Dropped{{ID: "a", Same: 1}, {ID: "b", From: "a", Same: 1, Other: 1}}, "a"},
+		"one rolled back":      {[]Dropped{{ID: "a", From: "b", Health: Unhealthy, Same: 1}, {ID: "b", From: "a", Same: 1}}, "b"},
+	} {
+		if got := Ancestor(c.dropped); got != c.want {
+			t.Errorf("%s: got %q, not %q", name, got, c.want)
+		}
+	}
+}

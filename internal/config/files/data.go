@@ -82,16 +82,30 @@ func (l *Ledger) Drifted(current View) (names []string) {
 	return names
 }
 
-// Matches counts the declared files and symlinks that are still as they were written.
-func (l *Ledger) Matches(current View) (count int) {
+// Compare counts the declared paths that are as a manifest left them, and those that are not. Folders
+// that were made count as neither, since any /etc may have them.
+func (l *Ledger) Compare(current View) (same, other int) {
 	for name, record := range l.paths {
-		if state, err := current.Stat(name); err == nil && (state.Mode.IsRegular() || state.Mode.IsSymlink()) {
-			if isOurs, _ := record.Wrote.describe(state); isOurs { // as in Drifted
-				count++
-			}
+		state, err := current.Stat(name)
+		isSame := false
+		switch {
+		case err != nil:
+		case record.IsAbsent():
+			isSame = !state.Exists()
+		case record.Gave != nil:
+			isSame = state.Exists() && state.UID == record.Gave.UID && (!record.SetMode || state.Mode.Perm() == record.Gave.Perm)
+		case record.Wrote == "" || record.Wrote.has(markFolder):
+			continue
+		case state.Mode.IsRegular() || state.Mode.IsSymlink():
+			isSame, _ = record.Wrote.describe(state) // as in Drifted
+		}
+		if isSame {
+			same++
+		} else {
+			other++
 		}
 	}
-	return count
+	return same, other
 }
 
 // isAsMade reports whether a folder still has the owner and the mode that it was made with.
@@ -188,6 +202,8 @@ func (s *Scope) yields(st *step) (bool, error) {
 		return true, nil
 	case !old.Replaced || !st.current.Exists():
 		return false, nil
+	case isFolder && st.original.Exists() && !st.original.Mode.IsDir() && !s.HoldsData && s.shipped(st.path).Mode.IsDir():
+		return true, nil // a new tree has a folder where a local file was
 	case old.Wrote == "" && madeFolder && e != nil && e.isMereParent():
 		return !s.isAsMade(st.current, e.Perm), nil
 	case old.Aside != "" && !st.original.Exists():

@@ -82,13 +82,19 @@ func (r Record) equal(other Record) bool {
 
 func (r Record) isSaved() bool { return r.Replaced && r.Was == WasLocal }
 
-// isRegranted reports whether a folder has got another owner, or a stricter mode, since a manifest set them.
-func (r Record) isRegranted(current State) bool {
+// sparingOthers returns what a folder goes back to when it is declared no more: its original, but for an
+// owner that someone has given it since a manifest did, and for permissions that they have taken away.
+func (r Record) sparingOthers(original, current State) State {
 	if r.Gave == nil || r.Replaced || !current.Mode.IsDir() {
-		return false
+		return original
 	}
-	isStricter := r.SetMode && current.Mode.Perm() != r.Gave.Perm && current.Mode.Perm()&^r.Gave.Perm == 0
-	return current.UID != r.Gave.UID || isStricter
+	if current.UID != r.Gave.UID {
+		original.UID, original.GID = current.UID, current.GID
+	}
+	if r.SetMode && r.Gave.Perm&^current.Mode.Perm() != 0 {
+		original.Mode &^= inode.Mode(0o077 &^ current.Mode.Perm())
+	}
+	return original
 }
 
 // OpenLedger reads the ledger kept in dir. With no dir, it remembers nothing.
@@ -162,14 +168,14 @@ func (l *Ledger) Replaces(name string) bool {
 	return false
 }
 
-// IsBelowAbsent reports whether a manifest has removed a folder above a path.
-func (l *Ledger) IsBelowAbsent(name string) bool {
+// AbsentAbove returns the folder above a path that a manifest has removed, or "".
+func (l *Ledger) AbsentAbove(name string) string {
 	for dir := path.Dir(name); dir != "/"; dir = path.Dir(dir) {
 		if l.paths[dir].IsAbsent() {
-			return true
+			return dir
 		}
 	}
-	return false
+	return ""
 }
 
 // IsFromEarlierVersion reports whether the ledger was last written by a version that keeps no marks.

@@ -53,8 +53,8 @@ func (s *Scope) observe(st *step) (err error) {
 	if st.original, err = s.original(st.path, st.old, st.current); err != nil {
 		return err
 	}
-	if st.entry == nil && st.old.isRegranted(st.current) {
-		st.original = st.current
+	if st.entry == nil {
+		st.original = st.old.sparingOthers(st.original, st.current)
 	}
 	if st.entry == nil && s.wouldDisclose(st) {
 		st.abandons, st.original = true, State{}

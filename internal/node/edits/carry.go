@@ -188,7 +188,7 @@ func (c *carry) run(p *pass.Pass) error {
 		return err
 	}
 	merged, missed, err := merge(p, m, c.truth, into, c.into.ledger)
-	c.refreshFolders(p)
+	c.noteStaleFolders(p)
 	if err := errors.Join(err, c.refreshOriginals(), c.refreshAccess(), durable.SyncFilesystem(into.Root)); err != nil {
 		return err
 	}

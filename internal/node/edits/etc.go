@@ -50,7 +50,7 @@ func (e *etc) undeclared() (changes []etcmerge.Change) {
 	for _, c := range e.changes {
 		record, known := e.ledger.Lookup(c.Path)
 		switch {
-		case !c.Local.Exists() && e.ledger.IsBelowAbsent(c.Path):
+		case !c.Local.Exists() && e.ledger.AbsentAbove(c.Path) != "":
 			continue // someone has made the folder again
 		case !known || !c.Local.Exists() && !record.Replaced:
 		case record.Replaced && c.Local.Mode.IsDir() && !record.SetMode && !record.SetOwner && !c.Local.SameAccess(tree.PlainDir):

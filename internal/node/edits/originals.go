@@ -1,21 +1,16 @@
 package edits
 
 import (
-	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"path/filepath"
 	"slices"
 
 	"reconcile/internal/config/files"
 	"reconcile/internal/ostree/etcmerge"
-	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
-	"reconcile/internal/sys/filetree"
-	"reconcile/internal/sys/rootpath"
 )
 
 // staleOriginals lists the paths at which a declared file has replaced an edit that has changed since.
@@ -64,62 +59,21 @@ func (c *carry) refreshOriginals() error {
 	return nil
 }
 
-// staleFolders is staleOriginals for the folders that are declared absent. Only a generation that has
-// never run is known to have nothing of its own in its copies.
-func (c *carry) staleFolders() (dirs []string) {
-	if !c.last.NeverRan {
-		return nil
+// noteStaleFolders names the late edits in folders that are declared absent. The copy of such a folder
+// is kept whole, and may have edits of its own.
+func (c *carry) noteStaleFolders(p *pass.Pass) {
+	if c.how == policy.Everything {
+		return
 	}
-	had := c.last.Changes.With(c.last.Hidden)
-	for dir, record := range c.into.ledger.All() {
-		if !record.IsAbsent() || c.truth.ledger.Replaces(dir) || c.truth.decides(dir) {
+	had, named := c.Before.With(c.last.Changes).With(c.last.Hidden), map[string]bool{}
+	for _, name := range slices.Sorted(maps.Keys(had.With(c.withheld))) {
+		dir := c.into.ledger.AbsentAbove(name)
+		if dir == "" || named[dir] || had[name] == c.truth.edits[name] || c.truth.wrote(name) {
 			continue
 		}
-		isAFolder := isFolder(filepath.Join(c.truth.Root, dir)) || isFolder(c.into.ledger.Saved(dir))
-		if isAFolder && !maps.Equal(under(had, dir), under(c.truth.edits, dir)) {
-			dirs = append(dirs, dir)
-		}
+		named[dir] = true
+		noteFor(p, c.into.Deployment)(fmt.Sprintf("late edits such as that of %s are not carried, since %s has %s absent; if that is withdrawn, the folder comes back without them", name, c.into, dir))
 	}
-	slices.Sort(dirs)
-	return dirs
-}
-
-func under(edits policy.Edits, dir string) policy.Edits {
-	some := maps.Clone(edits)
-	maps.DeleteFunc(some, func(name string, _ object.Checksum) bool { return !rootpath.Under(name, dir) })
-	return some
-}
-
-// refreshFolders fails no carry: an account may have filled a folder with what cannot be copied.
-func (c *carry) refreshFolders(p *pass.Pass) {
-	for _, dir := range c.staleFolders() {
-		if err := c.refreshFolder(p, dir); err != nil {
-			noteFor(p, c.into.Deployment)(fmt.Sprintf("the latest edits in %s will not come back once it is no longer absent (%v); they stay in %s", dir, err, c.truth))
-		}
-	}
-}
-
-func (c *carry) refreshFolder(p *pass.Pass, dir string) error {
-	edits, local, was := under(c.truth.edits, dir), metaOf(filepath.Join(c.truth.Root, dir)), files.WasLocal
-	switch {
-	case len(edits) == 0:
-		was = files.WasDefault
-	case local.Mode == 0:
-		was = files.WasRemoved
-	}
-	err := c.into.ledger.ReplaceOriginal(dir, was, local, func(dest string) error {
-		next := dest + ".next" // a folder cannot be renamed over another
-		if err := errors.Join(filetree.Remove(next), etcmerge.CopyOut(c.truth.Root, etcmerge.Change{Path: dir}, next)); err != nil {
-			return err
-		}
-		return errors.Join(filetree.Remove(dest), os.Rename(next, dest))
-	})
-	if err != nil {
-		return err
-	}
-	maps.DeleteFunc(c.History.Received, func(name string, _ object.Checksum) bool { return rootpath.Under(name, dir) })
-	maps.Copy(c.History.Received, edits)
-	return rebaseOriginal(p, c.into.ledger, dir, c.truth.Deployment, c.into.Deployment)
 }
 
 // refreshAccess makes a carried owner or mode the one to go back to, where a declared one wins for now.
@@ -153,19 +107,13 @@ func rebaseOriginals(p *pass.Pass, from, d *sysroot.Deployment) error {
 		return err
 	}
 	for name := range ledger.All() {
-		if err := rebaseOriginal(p, ledger, name, from, d); err != nil {
-			return fmt.Errorf("merge the local %s that is kept for later: %w", name, err)
+		if saved := ledger.Saved(name); saved != "" && isFolder(saved) {
+			if err := ledger.ChangeOriginal(name, func() error { return etcmerge.Rebase(saved, name, from.Root, d.Root, noteFor(p, d)) }); err != nil {
+				return fmt.Errorf("merge the local %s that is kept for later: %w", name, err)
+			}
 		}
 	}
 	return nil
-}
-
-func rebaseOriginal(p *pass.Pass, ledger *files.Ledger, name string, from, d *sysroot.Deployment) error {
-	saved := ledger.Saved(name)
-	if saved == "" || !isFolder(saved) {
-		return nil
-	}
-	return ledger.ChangeOriginal(name, func() error { return etcmerge.Rebase(saved, name, from.Root, d.Root, noteFor(p, d)) })
 }
 
 // adoptOwners notes the files that arrive with an owner that only the truth's manifests declare, so

@@ -26,7 +26,7 @@ func (t *Target) report(ctx context.Context, p *pass.Pass, id v1.ID, position, n
 			resolved = "/var/roothome/postinst.log" // this tree keeps /root read-only
 		}
 		for _, scope := range t.scopes() {
-			if record, _ := scope.Ledger.Lookup(resolved); record.Replaced || scope.Ledger.IsBelowAbsent(resolved) {
+			if record, _ := scope.Ledger.Lookup(resolved); record.Replaced || scope.Ledger.AbsentAbove(resolved) != "" {
 				return nil // a declared file wins, and would drift with every report
 			}
 			if disk, onDisk := scope.Current.(*files.Disk); onDisk && rootpath.Under(path.Dir(resolved), scope.Prefix) {
