@@ -79,6 +79,7 @@ func (c Checkout) Names(name string) ([]string, error) { return c.Disk.Names(inT
 type Merged struct {
 	Root               string // of the deployment whose changes are merged; empty for none
 	Local, NewDefaults View
+	Ledger             *Ledger // of Local
 }
 
 // Stat describes a path.
@@ -89,10 +90,16 @@ func (m Merged) Stat(name string) (State, error) {
 	switch changed, err := etcmerge.IsChanged(m.Root, name); {
 	case err != nil:
 		return State{}, err
-	case changed:
-		return m.Local.Stat(name)
+	case !changed:
+		return m.NewDefaults.Stat(name)
 	}
-	return m.NewDefaults.Stat(name)
+	local, err := m.Local.Stat(name)
+	if err == nil && local.Exists() && !local.Mode.IsDir() && m.Ledger.paths[name].Replaced {
+		if fresh, err := m.NewDefaults.Stat(name); err != nil || fresh.Mode.IsDir() {
+			return fresh, err // a declared file gives way to the tree's new folder
+		}
+	}
+	return local, err
 }
 
 // Names lists a folder, with the names of all that may be in it.

@@ -75,6 +75,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		return c.truth.wrote(name) && c.offered[name].IsZero() && !isMode
 	})
 	c.spreadRemovals(own)
+	c.followMoves(own)
 	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(own), c.before)
 	c.LeaveAlso(c.into.edits)
 	if c.last.Rollback {
@@ -102,6 +103,19 @@ func (c *carry) spreadRemovals(own policy.Edits) {
 			if edit == removal && rootpath.Under(name, dir) {
 				c.before[name] = removal
 			}
+		}
+	}
+}
+
+// followMoves prepares for taking back an edit that the generation has at another path, since its tree
+// has moved the folder.
+func (c *carry) followMoves(own policy.Edits) {
+	for name, edit := range c.before {
+		if !c.offered[name].IsZero() || !own[name].IsZero() {
+			continue
+		}
+		if moved := etcmerge.Destination(c.into.Root, name); own[moved] == edit && c.offered[moved].IsZero() {
+			own[name] = edit
 		}
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"reconcile/internal/config/accounts"
-	"reconcile/internal/config/files"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/sysroot"
@@ -58,11 +57,7 @@ func (i *Inheritance) Give(p *pass.Pass, d *sysroot.Deployment, record records.G
 		return errors.Join(label(d), pass.StartRecords(p, d, nil, record))
 	}
 	// What was declared is laid again afterwards, and checked against the new tree then.
-	isDeclared := func(path string) bool {
-		record, known := from.ledger.Lookup(path)
-		return known && record.Replaced && record.Was == files.WasDefault
-	}
-	merged, missed, err := merge(p, etcmerge.Merge{Changes: i.changes, Yields: isDeclared, Declared: from.isOnlyDeclaredMode, Private: from.private()}, from, d, from.ledger)
+	merged, missed, err := merge(p, etcmerge.Merge{Changes: i.changes, Yields: from.wrote, Declared: from.isOnlyDeclaredMode, Private: from.private()}, from, d, from.ledger)
 	received, keptErr := from.kept()
 	if err := errors.Join(err, keptErr, unexcused(missed)); err != nil {
 		return err

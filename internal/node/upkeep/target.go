@@ -55,6 +55,9 @@ func newTarget(p *pass.Pass, stateroot, varDir string, from *sysroot.Deployment,
 		rest:      nothing,
 		uncertain: !onDisk && snapshot.Tree == nil,
 	}
+	var err1, err2 error
+	t.etc.Ledger, err1 = p.Upkeep.Ledgers.Open(p.EtcLedger(from))
+	t.variable.Ledger, err2 = p.Upkeep.Ledgers.Open(p.Records.VarLedger(stateroot))
 	root := ""
 	if from != nil {
 		root = from.Root
@@ -68,15 +71,12 @@ func newTarget(p *pass.Pass, stateroot, varDir string, from *sysroot.Deployment,
 		}
 		t.variable.Shipped = fresh
 		if !onDisk {
-			t.etc.Current, t.etc.Defaults = files.Merged{Root: root, Local: t.etc.Current, NewDefaults: fresh}, fresh
+			t.etc.Current, t.etc.Defaults = files.Merged{Root: root, Local: t.etc.Current, NewDefaults: fresh, Ledger: t.etc.Ledger}, fresh
 			if p.Sysroot.VarIsEmpty(stateroot) {
 				t.variable.Current, t.isVarNew = fresh, true
 			}
 		}
 	}
-	var err1, err2 error
-	t.etc.Ledger, err1 = p.Upkeep.Ledgers.Open(p.EtcLedger(from))
-	t.variable.Ledger, err2 = p.Upkeep.Ledgers.Open(p.Records.VarLedger(stateroot))
 	t.etc.Shipped = t.etc.Defaults
 	shelf := &aside.Shelf{Store: aside.Of(p.Records, p.Sysroot.Var), Stateroot: stateroot}
 	links := &files.Links{Record: p.Records.RefusedLinks(stateroot)}

@@ -34,7 +34,8 @@ type Merge struct {
 	From, To string // the roots of the two deployments
 	Changes  []Change
 	Undone   []string // paths that go back to To's own default
-	// Yields picks the paths at which a conflict is settled for the new tree. It may be nil.
+	// Yields picks the paths that give way to the new tree: they are left out if they conflict with it,
+	// or if it has moved their folder. It may be nil.
 	Yields func(path string) bool
 	// Keeps picks the paths of To that are, or hold, what must not be removed. It may be nil.
 	Keeps func(path string) bool
@@ -58,7 +59,7 @@ type Merge struct {
 
 // Apply makes all changes but those that it returns.
 func (m Merge) Apply() (missed []*Conflict, err error) {
-	run := merger{Merge: m, made: map[string]inode.Meta{}, parents: map[string]string{}}
+	run := merger{Merge: m, made: map[string]inode.Meta{}, parents: map[string]string{}, moved: map[string]Change{}}
 	for _, name := range slices.Backward(m.Undone) {
 		if err := run.revert(name); err != nil && !isGone(err) && !errors.As(err, new(*Conflict)) {
 			return nil, fmt.Errorf("put the default %s back: %w", name, err)
@@ -95,6 +96,7 @@ type merger struct {
 	Merge
 	made    map[string]inode.Meta // new folders, which stay private until they are filled
 	parents map[string]string     // the folders of To that are ready, by those of From
+	moved   map[string]Change     // those that a symlink of the tree has led elsewhere, by their new paths
 }
 
 func (m merger) finish() error {
@@ -124,6 +126,11 @@ func (m merger) apply(c Change) error {
 		return err
 	}
 	name := path.Join(parent, path.Base(c.Path))
+	if name != c.Path {
+		if goes, err := m.move(c, name); err != nil || !goes {
+			return err
+		}
+	}
 	dest, err := placeIn(m.To, name)
 	if err != nil {
 		return err
