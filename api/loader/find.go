@@ -96,6 +96,8 @@ func (f *finder) search(paths []string) {
 			case err == nil && info.IsDir() && !named && isSysroot(path):
 			case err == nil && info.IsDir():
 				folders = append(folders, path)
+			case !named && errors.Is(err, fs.ErrNotExist) && mayHaveLedToManifests(path, paths):
+				f.fail(path, "this symlink leads nowhere, so the manifests behind it are missing; correct or remove it")
 			case named || isManifestName(path):
 				if f.cache[path] == nil {
 					f.cache[path] = parseFile(path)
@@ -124,12 +126,29 @@ func isManifestName(path string) bool {
 	return strings.HasSuffix(path, ".yaml") || strings.HasSuffix(path, ".yml")
 }
 
+// mayHaveLedToManifests picks, of the symlinks that lead nowhere, the relative ones that are named like
+// a folder and lie among manifests. Others are common in trees and in the output of builds.
+func mayHaveLedToManifests(link string, named []string) bool {
+	target, err := os.Readlink(link)
+	if err != nil || filepath.IsAbs(target) || !slices.Contains([]string{"", ".d"}, filepath.Ext(link)) {
+		return false
+	}
+	folder := filepath.Dir(link)
+	siblings, _ := os.ReadDir(folder) // list has reported it
+	return slices.ContainsFunc(named, func(path string) bool { return filepath.Clean(path) == folder }) ||
+		slices.ContainsFunc(siblings, func(entry fs.DirEntry) bool { return isManifestName(entry.Name()) })
+}
+
+func (f *finder) fail(path, message string) {
+	failure := &Error{Position: v1.Position{File: path}, Message: path + ": " + message}
+	f.found = append(f.found, found{resolved: realPath(path), parsed: &parsed{errors: []*Error{failure}}})
+}
+
 // list returns the entries of a folder that may be manifests or lead to some.
 func (f *finder) list(folder string) []string {
 	entries, err := os.ReadDir(folder)
 	if pathErr := new(fs.PathError); errors.As(err, &pathErr) {
-		failure := &Error{Position: v1.Position{File: folder}, Message: folder + ": " + pathErr.Err.Error()}
-		f.found = append(f.found, found{resolved: realPath(folder), parsed: &parsed{errors: []*Error{failure}}})
+		f.fail(folder, pathErr.Err.Error())
 	}
 	var paths []string
 	for _, entry := range entries {

@@ -83,9 +83,11 @@ const introduction = `# Manifest reference
 <!-- Generated from api/v1 by "make generate". -->
 
 A manifest is a YAML document. A file may hold several, and a folder is searched for ` + "`*.yaml` and `*.yml`" + `,
-except for dot files, dot folders, and whatever a manifest names as content. Unknown fields are errors.
-Text is kept as it is typed, so ` + "`8.10`, `0644` and `no`" + ` need no quotes. A relative path starts at the
-manifest's own folder. ` + "`reconcile schema`" + ` prints all this as a JSON Schema. Fields in bold are required.
+except for dot files, dot folders, and whatever a manifest names as content. Symlinks are followed. Among the
+manifests, a relative one that leads nowhere is an error, unless it is named like some other file, such as notes.md.
+Unknown fields are errors. Text is kept as it is typed, so ` + "`8.10`, `0644` and `no`" + ` need no quotes.
+A relative path starts at the manifest's own folder. ` + "`reconcile schema`" + ` prints all this as a JSON Schema.
+Fields in bold are required.
 
 ## Every document
 `
