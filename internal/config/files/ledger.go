@@ -89,7 +89,10 @@ func (r Record) sparingOthers(original, current State) State {
 		return original
 	}
 	if current.UID != r.Gave.UID {
-		original.UID, original.GID = current.UID, current.GID
+		original.UID = current.UID
+	}
+	if current.GID != r.Gave.GID {
+		original.GID = current.GID
 	}
 	if r.SetMode && r.Gave.Perm&^current.Mode.Perm() != 0 {
 		original.Mode &^= inode.Mode(0o077 &^ current.Mode.Perm())
