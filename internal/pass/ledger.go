@@ -37,18 +37,25 @@ func ledgerOwner(p *Pass, d *sysroot.Deployment) string {
 	return droppedAncestor(p, d)
 }
 
-// droppedAncestor looks among the generations that have left the menu and still have records.
+// Dropped lists the generations of a stateroot that have left the menu and still have records.
+func Dropped(p *Pass, stateroot string) []string {
+	return slices.DeleteFunc(p.Records.Generations(stateroot), func(id string) bool {
+		isBeingBuilt := slices.ContainsFunc(p.Lines, func(l *Line) bool { return l.IsNew && l.Target != nil && l.Target.ID() == id })
+		return isBeingBuilt || slices.ContainsFunc(p.Sysroot.Deployments, func(listed *sysroot.Deployment) bool { return listed.ID() == id })
+	})
+}
+
 func droppedAncestor(p *Pass, d *sysroot.Deployment) string {
 	var dropped []policy.Dropped
-	for _, id := range p.Records.Generations(d.Stateroot) {
-		if slices.ContainsFunc(p.Sysroot.Deployments, func(listed *sysroot.Deployment) bool { return listed.ID() == id }) {
-			continue
-		}
+	for _, id := range Dropped(p, d.Stateroot) {
 		// A damaged record reads as an empty one, which tells nothing.
 		ledger, _ := p.Upkeep.Ledgers.Open(p.Records.EtcLedger(id))
 		history, _ := p.Records.History(id).Load()
 		record, _ := p.Records.Generation(id).Load()
-		g := policy.Dropped{ID: policy.ID(id), From: history.From, Health: record.Health}
+		if history.From == Name(d) {
+			continue // it came later, or its build failed
+		}
+		g := policy.Dropped{ID: policy.ID(id), From: history.From, Health: record.Health, NeverRan: record.Carried != nil && record.Carried.NeverRan}
 		g.Same, g.Other = ledger.Compare(files.NewDisk(filepath.Join(d.Root, "etc"), "/etc"))
 		dropped = append(dropped, g)
 	}

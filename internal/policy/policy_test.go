@@ -290,7 +290,8 @@ func TestAncestor(t *testing.T) {
 		"no sign":              {[]Dropped{{ID: "a", Other: 1}, {ID: "b"}}, ""},
 		"the later one":        {[]Dropped{{ID: "a", Same: 3}, {ID: "b", From: "a"}}, "b"},
 		"in any order":         {[]Dropped{{ID: "a", From: "b", Same: 1}, {ID: "b", Same: 1}}, "a"},
-		"one that only waited": {[]Dropped{{ID: "a", Same: 1}, {ID: "b", From: "a", Same: 1, Other: 1}}, "a"},
+		"one that only waited": {[]Dropped{{ID: "a", Same: 1}, {ID: "b", From: "a", NeverRan: true, Same: 1, Other: 1}}, "a"},
+		"in spite of drift":    {[]Dropped{{ID: "a"}, {ID: "b", From: "a", Same: 2, Other: 1}}, "b"},
 		"one rolled back":      {[]Dropped{{ID: "a", From: "b", Health: Unhealthy, Same: 1}, {ID: "b", From: "a", Same: 1}}, "b"},
 	} {
 		if got := Ancestor(c.dropped); got != c.want {

@@ -27,11 +27,12 @@ type carry struct {
 	policy.Transfer
 	how         policy.Carry
 	truth, into *etc
-	offered     policy.Edits    // those of the truth over which no declared file wins
-	withheld    policy.Edits    // its others
-	before      policy.Edits    // those that into had got before
-	stale       []string        // see staleOriginals
-	last        records.Carried // the record of that
+	offered     policy.Edits          // those of the truth over which no declared file wins
+	withheld    policy.Edits          // its others
+	before      policy.Edits          // those that into had got before
+	stale       []string              // see staleOriginals
+	last        records.Carried       // the record of that
+	places      etcmerge.Destinations // in into
 }
 
 // planCarry returns nil if d is to keep its /etc as it is.
@@ -48,6 +49,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	if err := errors.Join(err1, err2, err3); err != nil {
 		return nil, err
 	}
+	c.places = etcmerge.NewDestinations(d.Root)
 	if c.how == policy.SinceCarried {
 		c.before, c.last = maps.Clone(record.Carried.Changes), *record.Carried
 	}
@@ -62,7 +64,9 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	}
 	maps.DeleteFunc(c.offered, func(_ string, edit object.Checksum) bool { return edit.IsZero() })
 	for _, change := range c.truth.changes {
-		if !c.offered[change.Path].IsZero() && c.into.declaresOver(change) {
+		moved := change
+		moved.Path = c.places.Of(change.Path)
+		if !c.offered[change.Path].IsZero() && (c.into.declaresOver(change) || c.into.declaresOver(moved)) {
 			c.withheld[change.Path] = c.offered[change.Path]
 			delete(c.offered, change.Path)
 			delete(c.before, change.Path)
@@ -78,6 +82,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	c.followMoves(own)
 	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(own), c.before)
 	c.LeaveAlso(c.into.edits)
+	c.displaceAtDestinations()
 	if c.last.Rollback {
 		maps.DeleteFunc(own, func(name string, _ object.Checksum) bool { return slices.Contains(accounts.Files, name) }) // they are joined
 		c.DisplaceOwn(own, c.before)
@@ -107,22 +112,9 @@ func (c *carry) spreadRemovals(own policy.Edits) {
 	}
 }
 
-// followMoves prepares for taking back an edit that the generation has at another path, since its tree
-// has moved the folder.
-func (c *carry) followMoves(own policy.Edits) {
-	for name, edit := range c.before {
-		if !c.offered[name].IsZero() || !own[name].IsZero() {
-			continue
-		}
-		if moved := etcmerge.Destination(c.into.Root, name); own[moved] == edit && c.offered[moved].IsZero() {
-			own[name] = edit
-		}
-	}
-}
-
 // declaresOver reports whether a declared path stands in the place of a change, or of its folder.
 func (e *etc) declaresOver(c etcmerge.Change) bool {
-	for name := c.Path; name != "/etc"; name = path.Dir(name) {
+	for name := c.Path; name != "/etc" && name != "/"; name = path.Dir(name) {
 		if record, _ := e.ledger.Lookup(name); record.Replaced && !isFolder(filepath.Join(e.Root, name)) {
 			return true
 		}
@@ -210,6 +202,7 @@ func (c *carry) run(p *pass.Pass) error {
 	forget(c.History.Received, missed)
 	forget(c.offered, slices.DeleteFunc(slices.Clone(missed), func(c *etcmerge.Conflict) bool { return c.Excused }))
 	forget(c.History.Left, missed)
+	forgetMoved(c.places, c.History.Received, c.History.Left)
 	maps.Copy(c.History.Merged, merged)
 	maps.Copy(c.History.Left, merged)
 	err = pass.UpdateRecord(p, into, func(g *records.Generation) {
@@ -239,6 +232,11 @@ func KeepInStep(ctx context.Context, p *pass.Pass, survey pass.Survey, next poli
 	}
 	p.Carrying = max(p.Carrying, pass.InStep)
 	for _, g := range survey.Menu {
+		if g.ID == survey.Menu.Front(g.Stateroot) {
+			if err := saveAbandoned(ctx, p, survey.Deployment(g.ID)); err != nil {
+				p.Fail(pass.SysrootID, err)
+			}
+		}
 		if next.Get(g.ID).ID == "" || slices.Contains(done, g.ID) || !survey.Menu.IsManaged(g.Stateroot) {
 			continue
 		}

@@ -74,6 +74,7 @@ func (i *Inheritance) Give(p *pass.Pass, d *sysroot.Deployment, record records.G
 	}
 	history := policy.History{From: pass.Name(from.Deployment), Received: received, Merged: merged, Left: maps.Clone(from.edits)}
 	forget(history.Left, missed)
+	forgetMoved(etcmerge.NewDestinations(d.Root), history.Received, history.Left)
 	maps.Copy(history.Left, merged)
 	texts, err := accountTexts(from.Deployment)
 	return errors.Join(err, p.Records.AccountFiles(d.ID()).Create(texts), p.Records.History(d.ID()).Create(history))

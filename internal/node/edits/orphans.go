@@ -47,3 +47,31 @@ func SaveOrphans(ctx context.Context, p *pass.Pass, going *sysroot.Deployment, s
 	})
 	return setAside(ctx, p, e, append(e.originals(orphans), e.inPlace(drifted)...), "only generation "+going.String()+" had this edit")
 }
+
+// saveAbandoned is SaveOrphans for the generations that another tool has dropped from the stateroot of
+// front. All that is left of their edits is those that declared files had replaced.
+func saveAbandoned(ctx context.Context, p *pass.Pass, front *sysroot.Deployment) error {
+	for _, id := range pass.Dropped(p, front.Stateroot) {
+		ledger, _ := p.Upkeep.Ledgers.Open(p.Records.EtcLedger(id)) // a damaged one names no copies
+		gone := &etc{Deployment: front, ledger: ledger, edits: policy.Edits{}}
+		all, err := gone.kept()
+		if err != nil {
+			return err
+		}
+		if len(all) == 0 {
+			continue
+		}
+		var others []policy.Etc
+		for _, d := range p.Sysroot.Deployments {
+			if other, err := read(p, d); err == nil && d.Stateroot == front.Stateroot { // as in SaveOrphans
+				edits, _ := other.kept()
+				others = append(others, other.with(edits))
+			}
+		}
+		orphans := policy.Orphans(policy.Etc{Edits: all}, others)
+		if err := setAside(ctx, p, gone, gone.originals(orphans), "only a generation that another tool has dropped had this edit"); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -59,7 +59,7 @@ type Merge struct {
 
 // Apply makes all changes but those that it returns.
 func (m Merge) Apply() (missed []*Conflict, err error) {
-	run := merger{Merge: m, made: map[string]inode.Meta{}, parents: map[string]string{}, moved: map[string]Change{}}
+	run := merger{Merge: m, made: map[string]inode.Meta{}, parents: map[string]string{}, destinations: NewDestinations(m.To), noted: map[string]bool{}}
 	for _, name := range slices.Backward(m.Undone) {
 		if err := run.revert(name); err != nil && !isGone(err) && !errors.As(err, new(*Conflict)) {
 			return nil, fmt.Errorf("put the default %s back: %w", name, err)
@@ -84,9 +84,8 @@ func (m Merge) Apply() (missed []*Conflict, err error) {
 		default:
 			return nil, fmt.Errorf("%s: %w", c.Path, err)
 		}
-		blocked = c.Path
 		if m.Yields == nil || !m.Yields(c.Path) {
-			missed = append(missed, conflict)
+			blocked, missed = c.Path, append(missed, conflict)
 		}
 	}
 	return missed, run.finish()
@@ -96,7 +95,9 @@ type merger struct {
 	Merge
 	made    map[string]inode.Meta // new folders, which stay private until they are filled
 	parents map[string]string     // the folders of To that are ready, by those of From
-	moved   map[string]Change     // those that a symlink of the tree has led elsewhere, by their new paths
+
+	destinations Destinations
+	noted        map[string]bool // the folders that the tree has moved, once that is said
 }
 
 func (m merger) finish() error {
