@@ -93,9 +93,12 @@ func (c composer) add(e Entry) (err error) {
 	folders := claimed && e.Kind == Folder && rival.Kind == Folder
 	switch {
 	case !claimed, folders && rival.KeepPerm && !e.KeepPerm:
-	case folders && e.KeepPerm, precedence(e, rival) < 0:
+	case folders && e.KeepPerm:
 		return nil
+	case precedence(e, rival) < 0:
+		e = rival.overriding(e)
 	case precedence(e, rival) > 0:
+		e = e.overriding(rival)
 	case folders && e.Perm == rival.Perm && e.Owner == rival.Owner:
 		return nil
 	default:
@@ -103,6 +106,16 @@ func (c composer) add(e Entry) (err error) {
 	}
 	c.byPath[e.Path] = e
 	return nil
+}
+
+// overriding gives an entry the units of one that it wins over: they still read that path.
+func (e Entry) overriding(loser Entry) Entry {
+	for _, unit := range loser.Units {
+		if loser.Kind != Folder && !slices.Contains(e.Units, unit) {
+			e.Units = append(slices.Clip(e.Units), unit)
+		}
+	}
+	return e
 }
 
 func rivalry(e, rival Entry, what string) string {
