@@ -40,9 +40,34 @@ func ledgerOwner(p *Pass, d *sysroot.Deployment) string {
 // Dropped lists the generations of a stateroot that have left the menu and still have records.
 func Dropped(p *Pass, stateroot string) []string {
 	return slices.DeleteFunc(p.Records.Generations(stateroot), func(id string) bool {
-		isBeingBuilt := slices.ContainsFunc(p.Lines, func(l *Line) bool { return l.IsNew && l.Target != nil && l.Target.ID() == id })
-		return isBeingBuilt || slices.ContainsFunc(p.Sysroot.Deployments, func(listed *sysroot.Deployment) bool { return listed.ID() == id })
+		return isNew(p, id) || slices.ContainsFunc(p.Sysroot.Deployments, func(listed *sysroot.Deployment) bool { return listed.ID() == id })
 	})
+}
+
+// isNew reports whether a generation is being built in this pass.
+func isNew(p *Pass, id string) bool {
+	return slices.ContainsFunc(p.Lines, func(l *Line) bool { return l.IsNew && l.Target != nil && l.Target.Root != "" && l.Target.ID() == id })
+}
+
+// Reserved lists the dropped generations whose records are still needed. A new one must have another ID.
+func Reserved(p *Pass, stateroot string) []string {
+	return slices.DeleteFunc(Dropped(p, stateroot), func(id string) bool { return !needsRecords(p, id) })
+}
+
+// IsLedgerInUse reports whether the ledger of a dropped generation holds for a deployment of the menu.
+func IsLedgerInUse(p *Pass, id string) bool {
+	return slices.ContainsFunc(p.Sysroot.Deployments, func(d *sysroot.Deployment) bool { return ledgerOwner(p, d) == id })
+}
+
+// ReleaseRecords says that the records of a generation hold the only copy of no local file.
+func ReleaseRecords(p *Pass, id string) {
+	p.released = append(p.released, id)
+}
+
+// needsRecords reports whether the records of a generation that has left the menu must stay.
+func needsRecords(p *Pass, id string) bool {
+	ledger, _ := p.Upkeep.Ledgers.Open(p.Records.EtcLedger(id)) // a damaged one names no copies
+	return ledger.HasSaved() && !isNew(p, id) && !slices.Contains(p.released, id) || IsLedgerInUse(p, id)
 }
 
 func droppedAncestor(p *Pass, d *sysroot.Deployment) string {

@@ -63,6 +63,7 @@ type Pass struct {
 	unsafe      bool              // a switch may not be on disk, so nothing may be removed
 	mustPrune   bool              // objects may have been stored that nothing needs
 	wasNeeded   []object.Checksum // the commits that were needed before the first write
+	released    []string          // see ReleaseRecords
 	transaction *repo.Transaction
 	preview     *repo.Preview
 	closers     []func()

@@ -107,7 +107,7 @@ func (p *Pass) cleanUp() error {
 	layers, generations, deployments := map[string]object.Checksum{}, map[string]bool{}, map[string]bool{}
 	for _, d := range s.All() {
 		origin := OriginOf(d)
-		generations[d.ID()], generations[ledgerOwner(p, d)], deployments[origin.Deployment] = true, true, true
+		generations[d.ID()], deployments[origin.Deployment] = true, true
 		for _, commit := range []object.Checksum{origin.Base, origin.Foundation} {
 			if commit != d.Commit && p.HasCommit(commit) {
 				layers[commit.String()] = commit
@@ -117,7 +117,7 @@ func (p *Pass) cleanUp() error {
 	isKnown := func(name string) bool {
 		return deployments[name] || p.Desired.Resources == nil || p.Desired.Declares(v1.ID{Kind: v1.KindDeployment, Name: name})
 	}
-	p.Records.Forget(&s.Repo.Leftovers, func(id string) bool { return generations[id] }, isKnown)
+	p.Records.Forget(&s.Repo.Leftovers, func(id string) bool { return generations[id] || needsRecords(p, id) }, isKnown)
 	s.Repo.KeepRefs(sourceRefs, isKnown)
 	var err error
 	if p.Interrupted {

@@ -42,7 +42,7 @@ func build(ctx context.Context, w work) error {
 	actions := append([]pass.Action{w.describe(etc)}, etc.Actions...)
 	w.pass.Do(ctx, pass.Task{Resource: w.ID(), Line: w.Line, Actions: actions, Run: func() error {
 		w.pass.Untidy()
-		if err := w.pass.Sysroot.Checkout(ctx, d, w.Final.Sum); err != nil {
+		if err := w.pass.Sysroot.Checkout(ctx, d, w.Final.Sum, pass.Reserved(w.pass, d.Stateroot)...); err != nil {
 			return fmt.Errorf("check out %s: %w", w.Final.Sum.Short(), err)
 		}
 		actions[0].Target = "generation " + d.String()

@@ -65,6 +65,7 @@ func (m *menu) drop(ctx context.Context, survey pass.Survey, moves []policy.Move
 		d := survey.Deployment(move.ID)
 		err := edits.SaveOrphans(ctx, p, d, m.list)
 		if err == nil {
+			pass.ReleaseRecords(p, d.ID())
 			err = p.Try(ctx, pass.Task{Run: func() error { return numbers.Keep(p, d) }})
 		}
 		if err != nil {

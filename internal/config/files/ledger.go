@@ -218,6 +218,16 @@ func (l *Ledger) Saved(name string) string {
 	return ""
 }
 
+// HasSaved reports whether there is any such copy.
+func (l *Ledger) HasSaved() bool {
+	for name := range l.paths {
+		if l.Saved(name) != "" {
+			return true
+		}
+	}
+	return false
+}
+
 func (l *Ledger) savedPath(name string) string {
 	return filepath.Join(l.dir, "saved", object.Sum([]byte(name)).String())
 }

@@ -77,7 +77,8 @@ func Plan(stateroot string, system rootfs.OS) *Deployment {
 }
 
 // Checkout makes a planned deployment from a published commit, with the tree's defaults as its /etc.
-func (s *Sysroot) Checkout(ctx context.Context, d *Deployment, sum object.Checksum) error {
+// It gets none of the IDs that are taken.
+func (s *Sysroot) Checkout(ctx context.Context, d *Deployment, sum object.Checksum, taken ...string) error {
 	commit, err := object.ReadCommit(s.Repo, sum)
 	if err != nil {
 		return err
@@ -93,6 +94,9 @@ func (s *Sysroot) Checkout(ctx context.Context, d *Deployment, sum object.Checks
 	// A name is not free while a dropped deployment's origin, backing folder or records are stuck.
 	for _, item := range s.Repo.Leftovers.Items() {
 		names = append(names, strings.TrimSuffix(filepath.Base(item.Path), ".origin"))
+	}
+	for _, id := range taken {
+		names = append(names, filepath.Base(id))
 	}
 	d.Commit = sum
 	for _, name := range names {
