@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"os"
 	"path/filepath"
 	"slices"
 
@@ -132,4 +133,30 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 // isPlainCopy reports whether an account file is one that an older reconcile has copied whole.
 func (c *carry) isPlainCopy(name string) bool {
 	return c.how == policy.SinceCarried && !c.last.HasAccounts && !c.before[name].IsZero() && c.into.edits[name] == c.before[name]
+}
+
+// mergeSavedAccounts adds the new accounts of a tree to the local account files that declared ones have
+// replaced, for the day that they come back. It returns their fingerprints.
+func mergeSavedAccounts(ledger *files.Ledger, from, d *sysroot.Deployment) (policy.Edits, error) {
+	saved := func(name string) ([]byte, error) {
+		if path := ledger.Saved(name); modeOf(path).IsRegular() {
+			return os.ReadFile(path)
+		}
+		return nil, nil
+	}
+	updates, err := accounts.Merge(saved, defaultsOnDisk(from), defaultsOnDisk(d))
+	if err != nil {
+		return nil, err
+	}
+	merged := policy.Edits{}
+	for _, update := range updates {
+		path := ledger.Saved(update.Path)
+		if err := durable.WriteAs(path, update.Text, metaOf(path)); err != nil {
+			return nil, err
+		}
+		if merged[update.Path], err = etcmerge.Fingerprint(path); err != nil {
+			return nil, err
+		}
+	}
+	return merged, nil
 }

@@ -49,7 +49,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	if err := errors.Join(err1, err2, err3); err != nil {
 		return nil, err
 	}
-	c.places = etcmerge.NewDestinations(d.Root)
+	c.places = etcmerge.NewDestinations(d.Root, nil)
 	if c.how == policy.SinceCarried {
 		c.before, c.last = maps.Clone(record.Carried.Changes), *record.Carried
 	}
@@ -63,9 +63,10 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		}
 	}
 	maps.DeleteFunc(c.offered, func(_ string, edit object.Checksum) bool { return edit.IsZero() })
+	afterwards := etcmerge.NewDestinations(d.Root, c.truth.changes)
 	for _, change := range c.truth.changes {
 		moved := change
-		moved.Path = c.places.Of(change.Path)
+		moved.Path = afterwards.Of(change.Path)
 		if !c.offered[change.Path].IsZero() && (c.into.declaresOver(change) || c.into.declaresOver(moved)) {
 			c.withheld[change.Path] = c.offered[change.Path]
 			delete(c.offered, change.Path)
@@ -202,7 +203,7 @@ func (c *carry) run(p *pass.Pass) error {
 	forget(c.History.Received, missed)
 	forget(c.offered, slices.DeleteFunc(slices.Clone(missed), func(c *etcmerge.Conflict) bool { return c.Excused }))
 	forget(c.History.Left, missed)
-	forgetMoved(c.places, c.History.Received, c.History.Left)
+	forgetMoved(etcmerge.NewDestinations(into.Root, nil), c.History.Received, c.History.Left)
 	maps.Copy(c.History.Merged, merged)
 	maps.Copy(c.History.Left, merged)
 	err = pass.UpdateRecord(p, into, func(g *records.Generation) {
@@ -223,6 +224,9 @@ func KeepInStep(ctx context.Context, p *pass.Pass, survey pass.Survey, next poli
 	noteArrival(ctx, p, survey)
 	// Once a generation has run, its /etc is its own.
 	if booted := survey.Menu.Get(survey.Booted); booted.CarriedFrom != "" {
+		if err := reportMissed(ctx, p, survey.Deployment(booted.CarriedFrom)); err != nil {
+			p.Fail(pass.SysrootID, err)
+		}
 		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error {
 			return pass.UpdateRecord(p, p.Sysroot.Booted, func(g *records.Generation) { g.Carried = nil })
 		}})

@@ -69,12 +69,17 @@ func (i *Inheritance) Give(p *pass.Pass, d *sysroot.Deployment, record records.G
 	if err := pass.StartRecords(p, d, from.Deployment, record); err != nil {
 		return err
 	}
-	if err := rebaseOriginals(p, from.Deployment, d); err != nil {
+	ledger, err := p.Upkeep.Ledgers.Open(p.EtcLedger(d))
+	if err != nil {
 		return err
 	}
-	history := policy.History{From: pass.Name(from.Deployment), Received: received, Merged: merged, Left: maps.Clone(from.edits)}
+	saved, err := mergeSavedAccounts(ledger, from.Deployment, d)
+	if err := errors.Join(err, rebaseOriginals(p, ledger, from.Deployment, d)); err != nil {
+		return err
+	}
+	history := policy.History{From: pass.Name(from.Deployment), Received: received, Merged: merged.With(saved), Left: maps.Clone(from.edits)}
 	forget(history.Left, missed)
-	forgetMoved(etcmerge.NewDestinations(d.Root), history.Received, history.Left)
+	forgetMoved(etcmerge.NewDestinations(d.Root, nil), history.Received, history.Left)
 	maps.Copy(history.Left, merged)
 	texts, err := accountTexts(from.Deployment)
 	return errors.Join(err, p.Records.AccountFiles(d.ID()).Create(texts), p.Records.History(d.ID()).Create(history))

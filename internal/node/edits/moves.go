@@ -39,12 +39,12 @@ func (c *carry) displaceAtDestinations() {
 		if to == name {
 			continue
 		}
-		replacesFolder := !isFolder(c.truth.Root + name)
-		for there, edit := range c.into.edits {
-			isKnown := there == to && (edit == c.Before[name] || edit == c.offered[name])
-			if !isKnown && (there == to || replacesFolder && rootpath.Under(there, to)) {
-				c.Displaced = append(c.Displaced, there)
-			}
+		if edit := c.into.edits[to]; !edit.IsZero() && edit != c.Before[name] && edit != c.offered[name] {
+			c.Displaced = append(c.Displaced, to)
+		}
+		if isFolder(c.into.Root+to) && !isFolder(c.truth.Root+name) {
+			inside := slices.Collect(maps.Keys(c.into.edits))
+			c.Displaced = append(c.Displaced, slices.DeleteFunc(inside, func(there string) bool { return !rootpath.Under(there, to) })...)
 		}
 	}
 	slices.Sort(c.Displaced)

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"slices"
 
+	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/files"
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/sysroot"
@@ -29,7 +30,7 @@ func (c *carry) staleOriginals() (paths []string) {
 		isOwn := false
 		if saved := c.into.ledger.Saved(name); saved != "" {
 			sum, _ := etcmerge.Fingerprint(saved) // one that cannot be read is left alone
-			isOwn = sum != received || isFolder(saved)
+			isOwn = sum != received && sum != c.into.history.Merged[name] || isFolder(saved)
 		}
 		if !isOwn && !isFolder(filepath.Join(c.into.Root, name)) && !isFolder(filepath.Join(c.truth.Root, name)) {
 			paths = append(paths, name)
@@ -56,7 +57,12 @@ func (c *carry) refreshOriginals() error {
 			return fmt.Errorf("keep the local %s: %w", name, err)
 		}
 	}
-	return nil
+	if !slices.ContainsFunc(c.stale, func(name string) bool { return slices.Contains(accounts.Files, name) }) {
+		return nil
+	}
+	merged, err := mergeSavedAccounts(c.into.ledger, c.truth.Deployment, c.into.Deployment)
+	maps.Copy(c.History.Merged, merged)
+	return err
 }
 
 // noteStaleFolders names the late edits in folders that are declared absent. The copy of such a folder
@@ -101,11 +107,7 @@ func (c *carry) refreshAccess() error {
 }
 
 // rebaseOriginals gives the local folders that declared paths have replaced the defaults of a new generation.
-func rebaseOriginals(p *pass.Pass, from, d *sysroot.Deployment) error {
-	ledger, err := p.Upkeep.Ledgers.Open(p.EtcLedger(d))
-	if err != nil {
-		return err
-	}
+func rebaseOriginals(p *pass.Pass, ledger *files.Ledger, from, d *sysroot.Deployment) error {
 	for name := range ledger.All() {
 		if saved := ledger.Saved(name); saved != "" && isFolder(saved) {
 			if err := ledger.ChangeOriginal(name, func() error { return etcmerge.Rebase(saved, name, from.Root, d.Root, noteFor(p, d)) }); err != nil {

@@ -2,7 +2,11 @@ package edits
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"maps"
 	"slices"
+	"strings"
 
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/sysroot"
@@ -53,13 +57,13 @@ func SaveOrphans(ctx context.Context, p *pass.Pass, going *sysroot.Deployment, s
 func saveAbandoned(ctx context.Context, p *pass.Pass, front *sysroot.Deployment) error {
 	for _, id := range pass.Dropped(p, front.Stateroot) {
 		ledger, _ := p.Upkeep.Ledgers.Open(p.Records.EtcLedger(id)) // a damaged one names no copies
+		if !ledger.HasSaved() || pass.IsLedgerInUse(p, id) {
+			continue
+		}
 		gone := &etc{Deployment: front, ledger: ledger, edits: policy.Edits{}}
 		all, err := gone.kept()
 		if err != nil {
 			return err
-		}
-		if len(all) == 0 {
-			continue
 		}
 		var others []policy.Etc
 		for _, d := range p.Sysroot.Deployments {
@@ -72,6 +76,42 @@ func saveAbandoned(ctx context.Context, p *pass.Pass, front *sysroot.Deployment)
 		if err := setAside(ctx, p, gone, gone.originals(orphans), "only a generation that another tool has dropped had this edit"); err != nil {
 			return err
 		}
+		pass.ReleaseRecords(p, id)
+		p.Untidy()
 	}
 	return nil
+}
+
+// reportMissed names the edits that were made after the last carry to the generation that now runs, as
+// when the power fails. They are not carried now: the services have started without them.
+func reportMissed(ctx context.Context, p *pass.Pass, from *sysroot.Deployment) error {
+	record, _ := p.Records.Generation(p.Sysroot.Booted.ID()).Load() // whatever changes a damaged one reports it
+	if from == nil || record.Carried == nil {
+		return nil
+	}
+	left, err1 := read(p, from)
+	running, err2 := read(p, p.Sysroot.Booted)
+	if err := errors.Join(err1, err2); err != nil {
+		return err
+	}
+	all, err := left.withDrift()
+	if err != nil {
+		return err
+	}
+	had := record.Carried.Changes.With(record.Carried.Hidden)
+	missed := slices.DeleteFunc(slices.Sorted(maps.Keys(had.With(left.edits))), func(name string) bool {
+		return had[name] == all[name] || had[name] == left.edits[name] || running.edits[name] == left.edits[name]
+	})
+	if len(missed) > 0 {
+		noteFor(p, running.Deployment)(fmt.Sprintf("the machine left %s before its last edits were carried, so they are missing here: %s", from, someOf(missed)))
+	}
+	return setAside(ctx, p, left, left.inPlace(missed), "it was edited in "+from.String()+" just before the machine left that, and was not carried")
+}
+
+func someOf(paths []string) string {
+	const most = 10
+	if len(paths) > most {
+		return fmt.Sprintf("%s and %d more", strings.Join(paths[:most], ", "), len(paths)-most)
+	}
+	return strings.Join(paths, ", ")
 }

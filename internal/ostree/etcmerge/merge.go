@@ -59,7 +59,10 @@ type Merge struct {
 
 // Apply makes all changes but those that it returns.
 func (m Merge) Apply() (missed []*Conflict, err error) {
-	run := merger{Merge: m, made: map[string]inode.Meta{}, parents: map[string]string{}, destinations: NewDestinations(m.To), noted: map[string]bool{}}
+	run := merger{
+		Merge: m, made: map[string]inode.Meta{}, parents: map[string]string{}, noted: map[string]bool{},
+		destinations: NewDestinations(m.To, m.Changes), arrivals: arrivals{map[string][]Change{}, map[string]Change{}},
+	}
 	for _, name := range slices.Backward(m.Undone) {
 		if err := run.revert(name); err != nil && !isGone(err) && !errors.As(err, new(*Conflict)) {
 			return nil, fmt.Errorf("put the default %s back: %w", name, err)
@@ -97,6 +100,7 @@ type merger struct {
 	parents map[string]string     // the folders of To that are ready, by those of From
 
 	destinations Destinations
+	arrivals     arrivals        // filled in at the first move
 	noted        map[string]bool // the folders that the tree has moved, once that is said
 }
 

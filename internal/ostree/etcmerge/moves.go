@@ -12,35 +12,91 @@ import (
 type Destinations struct {
 	root    string
 	folders map[string]string
+	local   map[string]bool // changed folders, which take the place of a symlink
 }
 
-// NewDestinations is for the deployment at root.
-func NewDestinations(root string) Destinations { return Destinations{root, map[string]string{}} }
+// NewDestinations is for the deployment at root, once some changes have been made there.
+func NewDestinations(root string, changes []Change) Destinations {
+	d := Destinations{root, map[string]string{}, map[string]bool{}}
+	for _, c := range changes {
+		if c.Local.Mode.IsDir() {
+			d.local[c.Path] = true
+		}
+	}
+	return d
+}
+
+func (d Destinations) readlink(name string) (string, error) {
+	if d.local[name] {
+		return "", nil
+	}
+	return merger{Merge: Merge{To: d.root}}.readlink(name)
+}
 
 // Of returns a path's destination. Most are their own.
 func (d Destinations) Of(name string) string {
 	dir := path.Dir(name)
 	if _, known := d.folders[dir]; !known {
 		d.folders[dir] = dir
-		if resolved, err := rootpath.Resolve(dir, merger{Merge: Merge{To: d.root}}.readlink); err == nil {
+		if resolved, err := rootpath.Resolve(dir, d.readlink); err == nil {
 			d.folders[dir] = resolved
 		}
 	}
 	return path.Join(d.folders[dir], path.Base(name))
 }
 
+// arrivals indexes the changes of a merge by their destinations.
+type arrivals struct {
+	at    map[string][]Change
+	below map[string]Change // one of those that put something into a folder
+}
+
+func (m merger) indexArrivals() {
+	for _, c := range m.Changes {
+		to := m.destinations.Of(c.Path)
+		m.arrivals.at[to] = append(m.arrivals.at[to], c)
+		for dir := path.Dir(to); dir != "/" && c.Local.Exists(); dir = path.Dir(dir) {
+			m.arrivals.below[dir] = c
+		}
+	}
+}
+
+// rivals returns the changes that may clash with one that goes to a path.
+func (m merger) rivals(to string) (rivals []Change) {
+	if len(m.arrivals.at) == 0 {
+		m.indexArrivals()
+	}
+	if inside, holds := m.arrivals.below[to]; holds {
+		rivals = append(rivals, inside)
+	}
+	for ; to != "/"; to = path.Dir(to) {
+		rivals = append(rivals, m.arrivals.at[to]...)
+	}
+	return rivals
+}
+
+// staysBehind picks what a manifest has put into a folder that the tree has moved. A folder goes along
+// if the tree has nothing in its place, since it may hide local files.
+func (m merger) staysBehind(c Change) bool {
+	if m.Yields == nil || !m.Yields(c.Path) {
+		return false
+	}
+	to := m.destinations.Of(c.Path)
+	return to != c.Path && (!c.Local.Mode.IsDir() || defaultAt(m.To, to).Exists())
+}
+
 // move reports whether a change is to be made at another path. It must not undo another change there.
 func (m merger) move(c Change, to string) (bool, error) {
-	if m.Yields != nil && m.Yields(c.Path) && !c.Local.Mode.IsDir() {
+	if m.staysBehind(c) {
 		return false, nil
 	}
-	rivals := []Change{{Path: to, Local: infoAt(m.From, to), Exposed: c.Exposed}} // an earlier merge may have made it
+	rivals := m.rivals(to)
 	if changed, err := IsChanged(m.From, to); err != nil {
 		return false, err
-	} else if !changed {
-		rivals = nil
+	} else if changed {
+		rivals = append(rivals, Change{Path: to, Local: infoAt(m.From, to), Exposed: c.Exposed}) // an earlier merge has made it
 	}
-	for _, other := range append(rivals, m.Changes...) {
+	for _, other := range rivals {
 		if clashes, err := m.clash(c, other); err != nil {
 			return false, err
 		} else if clashes {

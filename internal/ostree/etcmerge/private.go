@@ -25,7 +25,7 @@ func isClosed(info inode.Info) bool { return info.Mode.IsDir() && info.Mode&0o00
 func (m merger) keepPrivate() error {
 	changed := map[string]bool{}
 	for _, c := range m.Changes {
-		changed[c.Path] = c.Local.Mode.IsDir()
+		changed[c.Path] = c.Local.Mode.IsDir() && !m.staysBehind(c)
 	}
 	seen := map[string]bool{}
 	for _, name := range m.Private {
