@@ -160,7 +160,11 @@ func NewlyShared(path string, joined []byte, parts ...[]byte) (first, second str
 			continue
 		}
 		holder, taken := holders[id]
-		hasBoth := func(part []byte) bool { return find(parse(part), holder) != nil && find(parse(part), l[0]) != nil }
+		hasBoth := func(part []byte) bool {
+			first, ok1 := find(parse(part), holder).number(idField)
+			second, ok2 := find(parse(part), l[0]).number(idField)
+			return ok1 && ok2 && first == second
+		}
 		if taken && !slices.ContainsFunc(parts, hasBoth) {
 			return holder, l[0]
 		}

@@ -46,3 +46,13 @@ func TestARemovedUserKeepsOnlyWhatItWasLeft(t *testing.T) {
 		t.Errorf("got %q", got)
 	}
 }
+
+func TestANumberThatNeitherPartSharesIsNewlyShared(t *testing.T) {
+	const joined, apart, alone = "eve:x:1000:\nbob:x:1000:\n", "eve:x:1000:\nbob:x:1001:\n", "bob:x:1000:\n"
+	if first, second := NewlyShared("/etc/group", []byte(joined), []byte(alone), []byte(apart)); first != "eve" || second != "bob" {
+		t.Errorf("got %q and %q", first, second)
+	}
+	if first, _ := NewlyShared("/etc/group", []byte(joined), []byte(alone), []byte(joined)); first != "" {
+		t.Errorf("%s was meant to share its number", first)
+	}
+}
