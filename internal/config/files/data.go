@@ -246,6 +246,7 @@ const (
 	reasonInTheWay   = "no manifest wrote it, and it is in the way"
 	reasonChanged    = "it was changed on this machine"
 	reasonSuperseded = "it is what was there before the path was declared; what is there now stays"
+	reasonOutgrown   = "it is what was there before the path was declared, and a folder is needed there now"
 	reasonHomeless   = "it is what was there before the path was declared, and its folder is gone"
 )
 

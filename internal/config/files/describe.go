@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"path"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -51,6 +52,12 @@ func (p *Plan) describe(st *step, planned map[string]*step) (Change, error) {
 	} else {
 		c.Units, c.FormerUnits = st.entry.Units, st.old.Units
 		c.Attribute(*st.entry)
+		if st.restores && !st.abandons && st.original.Mode.IsDir() {
+			c.Details = append(c.Details, "the earlier folder is restored, so all that it held comes back")
+		}
+		if st.restores {
+			c.Units = slices.Concat(c.Units, st.old.Units)
+		}
 	}
 	if st.old.Secret {
 		c.HideSecret()

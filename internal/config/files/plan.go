@@ -86,10 +86,13 @@ func (st *step) swapsFolder() bool {
 }
 
 func (st *step) whyAbandoned() string {
-	if st.known {
-		return reasonHomeless
+	switch {
+	case !st.known:
+		return reasonSuperseded
+	case st.entry != nil:
+		return reasonOutgrown
 	}
-	return reasonSuperseded
+	return reasonHomeless
 }
 
 func (st *step) resource() Resource {

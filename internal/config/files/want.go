@@ -56,7 +56,8 @@ func (s *Scope) observe(st *step) (err error) {
 	if st.entry == nil {
 		st.original = st.old.sparingOthers(st.original, st.current)
 	}
-	if st.entry == nil && s.wouldDisclose(st) {
+	isInTheWay := st.entry != nil && st.entry.Kind == Folder && st.old.isSaved() && st.original.Mode.IsRegular() && !st.current.Mode.IsDir()
+	if st.entry == nil && s.wouldDisclose(st) || isInTheWay {
 		st.abandons, st.original = true, State{}
 		return nil
 	}
