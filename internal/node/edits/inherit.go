@@ -57,7 +57,8 @@ func (i *Inheritance) Give(p *pass.Pass, d *sysroot.Deployment, record records.G
 		return errors.Join(label(d), pass.StartRecords(p, d, nil, record))
 	}
 	// What was declared is laid again afterwards, and checked against the new tree then.
-	merged, missed, err := merge(p, etcmerge.Merge{Changes: i.changes, Yields: from.wrote, Declared: from.isOnlyDeclaredMode, Private: from.private()}, from, d, from.ledger)
+	isDeclared := func(path string) bool { return from.wrote(path) && from.edits[path].IsZero() }
+	merged, missed, err := merge(p, etcmerge.Merge{Changes: i.changes, Yields: isDeclared, Declared: from.isOnlyDeclaredMode, Private: from.private()}, from, d, from.ledger)
 	received, keptErr := from.kept()
 	if err := errors.Join(err, keptErr, unexcused(missed)); err != nil {
 		return err

@@ -2,11 +2,7 @@ package edits
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"maps"
 	"slices"
-	"strings"
 
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/sysroot"
@@ -80,38 +76,4 @@ func saveAbandoned(ctx context.Context, p *pass.Pass, front *sysroot.Deployment)
 		p.Untidy()
 	}
 	return nil
-}
-
-// reportMissed names the edits that were made after the last carry to the generation that now runs, as
-// when the power fails. They are not carried now: the services have started without them.
-func reportMissed(ctx context.Context, p *pass.Pass, from *sysroot.Deployment) error {
-	record, _ := p.Records.Generation(p.Sysroot.Booted.ID()).Load() // whatever changes a damaged one reports it
-	if from == nil || record.Carried == nil {
-		return nil
-	}
-	left, err1 := read(p, from)
-	running, err2 := read(p, p.Sysroot.Booted)
-	if err := errors.Join(err1, err2); err != nil {
-		return err
-	}
-	all, err := left.withDrift()
-	if err != nil {
-		return err
-	}
-	had := record.Carried.Changes.With(record.Carried.Hidden)
-	missed := slices.DeleteFunc(slices.Sorted(maps.Keys(had.With(left.edits))), func(name string) bool {
-		return had[name] == all[name] || had[name] == left.edits[name] || running.edits[name] == left.edits[name]
-	})
-	if len(missed) > 0 {
-		noteFor(p, running.Deployment)(fmt.Sprintf("the machine left %s before its last edits were carried, so they are missing here: %s", from, someOf(missed)))
-	}
-	return setAside(ctx, p, left, left.inPlace(missed), "it was edited in "+from.String()+" just before the machine left that, and was not carried")
-}
-
-func someOf(paths []string) string {
-	const most = 10
-	if len(paths) > most {
-		return fmt.Sprintf("%s and %d more", strings.Join(paths[:most], ", "), len(paths)-most)
-	}
-	return strings.Join(paths, ", ")
 }
