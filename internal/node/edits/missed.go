@@ -43,7 +43,9 @@ func reportMissed(ctx context.Context, p *pass.Pass, from *sysroot.Deployment) e
 	}
 	// A later look at that entry must not bring them over what has been edited here since.
 	left.edits = all
-	return p.Try(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error { return left.leave(p) }})
+	return p.Try(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error {
+		return errors.Join(left.leave(p), noteAccounts(p, from, running.Deployment))
+	}})
 }
 
 func someOf(paths []string) string {
