@@ -11,6 +11,7 @@ import (
 
 	"reconcile/internal/node/aside"
 	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/tree"
 	"reconcile/internal/sys/inode"
 )
 
@@ -120,12 +121,22 @@ func (s *Scope) isAsMade(current State, perm uint32) bool {
 // isTakenOver reports whether a folder that was made as a mere parent has since been changed or
 // replaced. It is then no longer ours in any way.
 func (s *Scope) isTakenOver(record Record, current State) bool {
-	text, isFolder := strings.CutPrefix(string(record.Wrote), string(markFolder))
-	if !isFolder || record.Was == WasLocal || record.SetOwner || !current.Exists() {
-		return false
+	perm, isFolder := record.madeWith()
+	return isFolder && record.Was != WasLocal && !record.SetOwner && current.Exists() && !s.isAsMade(current, perm)
+}
+
+func (r Record) madeWith() (perm uint32, known bool) {
+	text, isFolder := strings.CutPrefix(string(r.Wrote), string(markFolder))
+	parsed, err := strconv.ParseUint(text, 8, 32)
+	return uint32(parsed), isFolder && err == nil
+}
+
+// AsMade returns the owner and mode of a folder that a manifest has made, but for those that it names.
+func (r Record) AsMade() inode.Meta {
+	if perm, known := r.madeWith(); known && !r.SetMode {
+		return inode.Meta{Mode: inode.Directory | inode.Mode(perm)}
 	}
-	perm, err := strconv.ParseUint(text, 8, 32)
-	return err == nil && !s.isAsMade(current, uint32(perm))
+	return tree.PlainDir
 }
 
 // maxDataDepth bounds the search for data. What goes deeper is taken to hold some.
@@ -228,7 +239,7 @@ func (s *Scope) yields(st *step) (bool, error) {
 // declared or set aside, or does so in a rollback. The data in it is then the original, and can come back.
 func (s *Scope) replacesOwnFolder(st *step) bool {
 	isFileOrLink := st.entry.Kind == File || st.entry.Kind == Symlink
-	isOwn := st.old.Wrote.has(markFolder) || st.old.SetOwner || st.old.isSaved() && st.original.Mode.IsDir()
+	isOwn := st.old.MadeWay || st.old.Wrote.has(markFolder) || st.old.SetOwner || st.old.isSaved() && st.original.Mode.IsDir()
 	return s.HoldsData && isFileOrLink && (isOwn || s.Rewind)
 }
 

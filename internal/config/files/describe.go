@@ -39,7 +39,9 @@ func (p *Plan) describe(st *step, planned map[string]*step) (Change, error) {
 	public := !st.current.IsLinked() || !p.scope.isExposed(st.path)
 	for dir := st.path; public && dir != p.scope.Prefix; {
 		dir = path.Dir(dir)
-		if above := planned[dir]; above != nil {
+		if above := planned[dir]; above != nil && above.current.Mode.IsRegular() {
+			public = othersMay(0o001, above.wanted)
+		} else if above != nil {
 			public = othersMay(0o001, above.current, above.wanted)
 		} else {
 			state, err := p.scope.Current.Stat(dir)
@@ -52,7 +54,7 @@ func (p *Plan) describe(st *step, planned map[string]*step) (Change, error) {
 	} else {
 		c.Units, c.FormerUnits = st.entry.Units, st.old.Units
 		c.Attribute(*st.entry)
-		if st.restores && !st.abandons && st.original.Mode.IsDir() {
+		if st.restores && !st.abandons && st.original.Mode.IsDir() && (!st.current.Mode.IsDir() || st.swapsFolder()) {
 			c.Details = append(c.Details, "the earlier folder is restored, so all that it held comes back")
 		}
 		if st.restores {

@@ -45,6 +45,8 @@ type Record struct {
 	Gave *Access `json:"gave,omitempty"`
 	// AsFound says that a path was as declared. The record only tells that a manifest names it.
 	AsFound bool `json:"asFound,omitempty"`
+	// MadeWay says that a folder of data has come back from making way for a declared path, and may do so again.
+	MadeWay bool `json:"madeWay,omitempty"`
 	// WasExposed says that an account could once put things into the folder, which may still be there.
 	WasExposed bool `json:"wasExposed,omitempty"`
 	// WasHidden says that a private folder of root's kept the original from accounts.
@@ -77,7 +79,7 @@ func (r Record) equal(other Record) bool {
 	return r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
 		(r.Gave == other.Gave || r.Gave != nil && other.Gave != nil && *r.Gave == *other.Gave) &&
-		r.AsFound == other.AsFound && r.WasExposed == other.WasExposed && r.WasHidden == other.WasHidden && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
+		r.AsFound == other.AsFound && r.MadeWay == other.MadeWay && r.WasExposed == other.WasExposed && r.WasHidden == other.WasHidden && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }
 
 func (r Record) isSaved() bool { return r.Replaced && r.Was == WasLocal }

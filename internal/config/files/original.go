@@ -70,8 +70,8 @@ func (s *Scope) original(name string, record Record, current State) (original St
 func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	e, record := *st.entry, st.old
 	isFirst := !st.known || record.Replaced != replaces
-	isDataFolder := s.HoldsData && e.Kind == Folder && !e.isMereParent()         // see replacesOwnFolder
-	mayBeSwapped := func() bool { return e.setsOwner() && s.isExposed(st.path) } // see checkSwap
+	isDataFolder := s.HoldsData && e.Kind == Folder && (!e.isMereParent() || st.old.MadeWay) // see replacesOwnFolder
+	mayBeSwapped := func() bool { return e.setsOwner() && s.isExposed(st.path) }             // see checkSwap
 	asFound := !replaces && st.wanted.SameAccess(st.original.Meta) && (isFirst || !st.current.IsLinked())
 	switch {
 	case asFound && !isDataFolder && !mayBeSwapped():
@@ -91,6 +91,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 		}
 	}
 	record.By, record.Units, record.AsFound = resourcesOf(e), e.Units, asFound
+	record.MadeWay = st.old.MadeWay && !replaces
 	record.SetMode, record.SetOwner = e.setsMode(), st.wanted.Mode.IsDir() && e.setsOwner()
 	record.WasExposed = record.WasExposed || st.old.AsFound && st.old.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()
 	if replaces {

@@ -11,6 +11,7 @@ import (
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/selinux"
 	"reconcile/internal/node/aside"
+	"reconcile/internal/sys/rootpath"
 )
 
 // Scope is a part of a target in which files are kept as declared.
@@ -195,10 +196,19 @@ func (p *Plan) take(st *step, planned map[string]*step) (bool, error) {
 }
 
 // withdraws reports whether a path that is declared no more is taken back now. That cannot wait if
-// a folder above it has to make way.
+// a folder above it has to make way, or if declared paths were resolved through the symlink that it replaced.
 func (p *Plan) withdraws(name string, planned map[string]*step) bool {
 	if _, spared := slices.BinarySearch(p.scope.Spared, name); p.scope.Withdraw && !spared {
 		return true
+	}
+	if st := planned[name]; st != nil && st.wasReplaced() && st.original.Mode.IsSymlink() {
+		target := st.original.Target
+		if !path.IsAbs(target) {
+			target = path.Join(path.Dir(name), target)
+		}
+		if slices.ContainsFunc(p.entries, func(e Entry) bool { return rootpath.Under(e.Path, path.Clean(target)) }) {
+			return true
+		}
 	}
 	for name != p.scope.Prefix {
 		name = path.Dir(name)

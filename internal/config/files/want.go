@@ -56,8 +56,7 @@ func (s *Scope) observe(st *step) (err error) {
 	if st.entry == nil {
 		st.original = st.old.sparingOthers(st.original, st.current)
 	}
-	isInTheWay := st.entry != nil && st.entry.Kind == Folder && st.old.isSaved() && st.original.Mode.IsRegular() && !st.current.Mode.IsDir()
-	if st.entry == nil && s.wouldDisclose(st) || isInTheWay {
+	if st.entry == nil && s.wouldDisclose(st) || s.isOutgrown(st) {
 		st.abandons, st.original = true, State{}
 		return nil
 	}
@@ -67,6 +66,13 @@ func (s *Scope) observe(st *step) (err error) {
 		st.known, st.original = false, st.current
 	}
 	return err
+}
+
+// isOutgrown reports whether a local file that a declared one has replaced is in the way of a folder.
+// One that the tree has too stays in the way.
+func (s *Scope) isOutgrown(st *step) bool {
+	needsFolder := st.entry != nil && st.entry.Kind == Folder && !st.current.Mode.IsDir()
+	return needsFolder && st.old.isSaved() && st.original.Mode.IsRegular() && !s.shipped(st.path).Exists()
 }
 
 // want works out the state that an entry asks for, and whether that replaces what was there.

@@ -6,7 +6,6 @@ import (
 
 	"reconcile/internal/config/files"
 	"reconcile/internal/ostree/etcmerge"
-	"reconcile/internal/ostree/tree"
 )
 
 // wrote reports whether a path's content is a declared one.
@@ -71,5 +70,5 @@ func (e *etc) isOnlyDeclaredMode(name string) bool {
 
 // hasFirstMode reports whether a declared folder has the mode that it was made with, or the tree's.
 func (e *etc) hasFirstMode(c etcmerge.Change, record files.Record) bool {
-	return e.isOnlyOwned(c) || record.Replaced && c.Local.Mode == tree.PlainDir.Mode
+	return e.isOnlyOwned(c) || record.Replaced && c.Local.Mode == record.AsMade().Mode
 }

@@ -14,7 +14,6 @@ import (
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/sysroot"
-	"reconcile/internal/ostree/tree"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
 	"reconcile/internal/sys/inode"
@@ -53,7 +52,7 @@ func (e *etc) undeclared() (changes []etcmerge.Change) {
 		case !c.Local.Exists() && e.ledger.AbsentAbove(c.Path) != "":
 			continue // someone has made the folder again
 		case !known || !c.Local.Exists() && !record.Replaced:
-		case record.Replaced && c.Local.Mode.IsDir() && !record.SetMode && !record.SetOwner && !c.Local.SameAccess(tree.PlainDir):
+		case record.Replaced && c.Local.Mode.IsDir() && !record.SetMode && !record.SetOwner && !c.Local.SameAccess(record.AsMade()):
 			// It was made as a mere parent, and has been changed since.
 		case record.SetOwner && !record.SetMode && c.Local.Mode.IsDir() && !e.hasFirstMode(c, record):
 			c.Local.UID, c.Local.GID = record.UID, record.GID
