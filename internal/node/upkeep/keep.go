@@ -8,6 +8,7 @@ import (
 	"reconcile/internal/config/files"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
+	"reconcile/internal/sys/rootpath"
 )
 
 // Keep brings a generation's /etc, and with withVar its stateroot's /var, in line with what was last
@@ -30,6 +31,7 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	tree, _ := p.Stored(d.Commit) // without it, what the tree has put in /var counts as data
 	t, err := newTarget(p, d.Stateroot, p.Sysroot.Var(d.Stateroot), d, true, tree)
 	if err == nil && len(declared.Entries) > 0 {
+		declared.Entries = t.resolveAgain(declared.Entries)
 		err = t.Learn(declared.Entries)
 	}
 	if err != nil {
@@ -75,4 +77,14 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	t.report(ctx, p, id, positionOf(d), declared.Report, laid)
 	notifyUnits(ctx, p)
+}
+
+// resolveAgain follows the symlinks that root has made since the entries were stored, as when data has
+// moved to another disk. If that cannot be done, the plan finds such a symlink in the way.
+func (t *Target) resolveAgain(stored []files.Entry) []files.Entry {
+	entries, faults := files.Compose(stored, rootpath.Once(t.Readlink))
+	if len(faults) > 0 || slices.ContainsFunc(entries, func(e files.Entry) bool { return t.scopeOf(e.Path) == nil }) {
+		return stored
+	}
+	return entries
 }
