@@ -51,11 +51,18 @@ type composer struct {
 	ownerOrder map[string]int // of the first entry of kind Existing at each path, which has the highest
 }
 
-func (c composer) readlink(name string) (string, error) {
-	if e, declared := c.byPath[name]; declared {
-		return e.Target, nil
+// readlinkFor notes in an entry the symlinks of the target that it reads.
+func (c composer) readlinkFor(e *Entry) rootpath.Readlink {
+	return func(name string) (string, error) {
+		if declared, isDeclared := c.byPath[name]; isDeclared {
+			return declared.Target, nil
+		}
+		target, err := c.target(name)
+		if target != "" {
+			e.Via = append(slices.Clip(e.Via), name)
+		}
+		return target, err
 	}
-	return c.target(name)
 }
 
 // precedence is positive when a wins over b, and zero when nothing says which does.
@@ -69,11 +76,11 @@ func precedence(a, b Entry) int {
 }
 
 func (c composer) add(e Entry) (err error) {
-	if e.Path, err = rootpath.ResolveParent(e.Path, c.readlink); err != nil {
+	if e.Path, err = rootpath.ResolveParent(e.Path, c.readlinkFor(&e)); err != nil {
 		return err
 	}
 	if rival, claimed := c.byPath[e.Path]; e.Kind == Folder && (!claimed || precedence(e, rival) <= 0) {
-		if e.Path, err = rootpath.Resolve(e.Path, c.readlink); err != nil {
+		if e.Path, err = rootpath.Resolve(e.Path, c.readlinkFor(&e)); err != nil {
 			return err
 		}
 	}
@@ -127,7 +134,7 @@ func rivalry(e, rival Entry, what string) string {
 }
 
 func (c composer) own(e Entry) (err error) {
-	if e.Path, err = rootpath.Resolve(e.Path, c.readlink); err != nil {
+	if e.Path, err = rootpath.Resolve(e.Path, c.readlinkFor(&e)); err != nil {
 		return err
 	}
 	order, hasOwnership := c.ownerOrder[e.Path]

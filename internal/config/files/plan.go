@@ -11,7 +11,6 @@ import (
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/config/selinux"
 	"reconcile/internal/node/aside"
-	"reconcile/internal/sys/rootpath"
 )
 
 // Scope is a part of a target in which files are kept as declared.
@@ -59,7 +58,8 @@ type Plan struct {
 
 	scope   *Scope
 	entries []Entry
-	steps   []*step // parents first
+	via     map[string]bool // see Entry.Via
+	steps   []*step         // parents first
 }
 
 // step is all there is to know about one path.
@@ -129,7 +129,12 @@ func resourcesOf(e Entry) []Resource {
 
 // Plan compares the scope with entries from Compose, which must all lie in it.
 func (s *Scope) Plan(entries []Entry) *Plan {
-	p := &Plan{scope: s, entries: entries}
+	p := &Plan{scope: s, entries: entries, via: map[string]bool{}}
+	for _, e := range entries {
+		for _, link := range e.Via {
+			p.via[link] = true
+		}
+	}
 	byPath, frozen := s.gather(entries)
 	planned := make(map[string]*step, len(byPath))
 	blocked := map[string]bool{}
@@ -201,14 +206,9 @@ func (p *Plan) withdraws(name string, planned map[string]*step) bool {
 	if _, spared := slices.BinarySearch(p.scope.Spared, name); p.scope.Withdraw && !spared {
 		return true
 	}
-	if st := planned[name]; st != nil && st.wasReplaced() && st.original.Mode.IsSymlink() {
-		target := st.original.Target
-		if !path.IsAbs(target) {
-			target = path.Join(path.Dir(name), target)
-		}
-		if slices.ContainsFunc(p.entries, func(e Entry) bool { return rootpath.Under(e.Path, path.Clean(target)) }) {
-			return true
-		}
+	if st := planned[name]; p.via[name] && st != nil && st.wasReplaced() && st.current.Mode.IsSymlink() {
+		isOurs, _ := st.old.Wrote.describe(st.current) // a symlink has nothing to read
+		return isOurs
 	}
 	for name != p.scope.Prefix {
 		name = path.Dir(name)

@@ -72,7 +72,11 @@ func (s *Scope) observe(st *step) (err error) {
 // One that the tree has too stays in the way.
 func (s *Scope) isOutgrown(st *step) bool {
 	needsFolder := st.entry != nil && st.entry.Kind == Folder && !st.current.Mode.IsDir()
-	return needsFolder && st.old.isSaved() && st.original.Mode.IsRegular() && !s.shipped(st.path).Exists()
+	if !needsFolder || !st.old.isSaved() || !st.original.Mode.IsRegular() {
+		return false
+	}
+	shipped := s.shipped(st.path)
+	return !shipped.Exists() || shipped.Mode.IsDir()
 }
 
 // want works out the state that an entry asks for, and whether that replaces what was there.
