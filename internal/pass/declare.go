@@ -27,7 +27,7 @@ func (e Engine) Declare(ctx context.Context, m Manifests) (*Desired, error) {
 	var submodules standin.Submodules
 	// An empty folder in place of manifests would read as the order to remove what they declared.
 	for _, path := range m.Paths {
-		if err := submodules.Check(path); err != nil {
+		if err := submodules.CheckLinks(path); err != nil {
 			return nil, err
 		}
 	}

@@ -32,7 +32,7 @@ func Install(dir string, variants []Variant, parameters map[string]string) error
 		content, loadErr := loader.Content([]string{variant.Path})
 		// The copy is no git checkout, so an empty submodule can be told only here.
 		var submodules standin.Submodules
-		emptyErr := submodules.Check(variant.Path)
+		emptyErr := submodules.CheckLinks(variant.Path)
 		for _, path := range content {
 			variant.Content = append(variant.Content, string(path))
 			emptyErr = cmp.Or(emptyErr, submodules.Check(string(path)))

@@ -2,6 +2,7 @@ package standin
 
 import (
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -26,6 +27,21 @@ func (s *Submodules) Check(path string) error {
 		}
 	}
 	return nil
+}
+
+// CheckLinks is Check for a folder of manifests, and for the symlinks in it that lead to an empty submodule.
+func (s *Submodules) CheckLinks(folder string) error {
+	folder = realPath(folder)
+	empty := s.emptyAround(folder)
+	if err := s.Check(folder); err != nil || len(empty) == 0 {
+		return err
+	}
+	return filepath.WalkDir(folder, func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.Type() == fs.ModeSymlink && slices.Contains(empty, realPath(path)) {
+			return s.Check(path)
+		}
+		return nil // the loader reports what cannot be read
+	})
 }
 
 func realPath(path string) string {
