@@ -59,7 +59,7 @@ func (c composer) readlinkFor(e *Entry) rootpath.Readlink {
 		}
 		target, err := c.target(name)
 		if target != "" {
-			e.Via = append(slices.Clip(e.Via), name)
+			e.Written, e.Via = cmp.Or(e.Written, e.Path), append(slices.Clip(e.Via), name)
 		}
 		return target, err
 	}

@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"io"
+	"maps"
 	"path"
 	"slices"
 	"strconv"
@@ -13,6 +14,7 @@ import (
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/tree"
 	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
 )
 
 // Marks tells what was written at a path, as words. There are several while a write is under way.
@@ -290,4 +292,21 @@ func (s *Scope) planAside(st *step) error {
 		st.aside = reasonInTheWay
 	}
 	return err
+}
+
+// FollowMovedFiles moves the records of the declared files that are found, as they were written, behind
+// a symlink in the place of their folder. They can then be taken back there.
+func (s *Scope) FollowMovedFiles(readlink rootpath.Readlink) {
+	for name, record := range maps.Clone(s.Ledger.paths) {
+		moved, err := rootpath.ResolveParent(name, readlink)
+		if _, isTaken := s.Ledger.paths[moved]; err != nil || isTaken || record.isSaved() || !rootpath.Under(moved, s.Prefix) {
+			continue
+		}
+		if state, err := s.Current.Stat(moved); err == nil && state.Mode.IsRegular() {
+			if isOurs, _ := record.Wrote.describe(state); isOurs { // as in Drifted
+				s.Ledger.paths[moved], s.Ledger.changed = record, true
+				delete(s.Ledger.paths, name)
+			}
+		}
+	}
 }

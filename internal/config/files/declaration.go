@@ -50,6 +50,7 @@ type storedDeclaration struct {
 
 type storedEntry struct {
 	Path       string          `json:"path"`
+	Written    string          `json:"written,omitempty"`
 	Kind       Kind            `json:"kind"`
 	Data       []byte          `json:"data,omitempty"`
 	Size       int64           `json:"size,omitempty"`
@@ -79,7 +80,7 @@ func (d Declaration) digest() string {
 		add(string(resource))
 	}
 	for _, e := range d.Entries {
-		add(e.Path, e.Target, string(e.Capability), e.Owner.User, e.Owner.Group, strconv.FormatBool(e.KeepPerm), strconv.FormatBool(e.Content.Secret))
+		add(e.Path, e.Written, e.Target, string(e.Capability), e.Owner.User, e.Owner.Group, strconv.FormatBool(e.KeepPerm), strconv.FormatBool(e.Content.Secret))
 		for _, number := range []int{int(e.Kind), int(e.Perm), len(e.Claims), len(e.Units)} {
 			buffer = binary.AppendUvarint(buffer, uint64(number))
 		}
@@ -132,7 +133,7 @@ func (dir DeclarationDir) Save(d Declaration, others []DeclarationDir) error {
 	needed := map[string]bool{entriesFile: true, pinFile: true}
 	for _, e := range d.Entries {
 		entry := storedEntry{
-			Path: e.Path, Kind: e.Kind, Size: e.Content.size, Sum: e.Content.sum, Target: []byte(e.Target), Perm: e.Perm, Secret: e.Content.Secret,
+			Path: e.Path, Written: e.Written, Kind: e.Kind, Size: e.Content.size, Sum: e.Content.sum, Target: []byte(e.Target), Perm: e.Perm, Secret: e.Content.Secret,
 			KeepPerm: e.KeepPerm, Capability: e.Capability, Owner: e.Owner.String(), By: resourcesOf(e), Units: e.Units,
 		}
 		var err error
@@ -203,7 +204,7 @@ func (dir DeclarationDir) Load(position string) (*Declaration, error) {
 			return nil, fmt.Errorf("the record %s is damaged at %q", file.Name(), s.Path)
 		}
 		e := Entry{
-			Path: s.Path, Kind: s.Kind, Content: Content{Secret: s.Secret, data: s.Data, size: s.Size, sum: s.Sum}, Target: string(s.Target),
+			Path: s.Path, Written: s.Written, Kind: s.Kind, Content: Content{Secret: s.Secret, data: s.Data, size: s.Size, sum: s.Sum}, Target: string(s.Target),
 			Perm: s.Perm, KeepPerm: s.KeepPerm, Capability: s.Capability, Owner: accounts.ParseOwner(s.Owner), Units: s.Units,
 		}
 		if s.Size > maxInlineSize {

@@ -51,6 +51,7 @@ type Entry struct {
 	Inline     bool // within one resource, it wins over an entry that is not
 	Claims     []Claim
 	Units      []records.Unit
+	Written    string   // the path before Compose, if there is a Via
 	Via        []string // the symlinks of the target through which Compose has resolved the path
 }
 

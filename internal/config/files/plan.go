@@ -206,8 +206,11 @@ func (p *Plan) withdraws(name string, planned map[string]*step) bool {
 	if _, spared := slices.BinarySearch(p.scope.Spared, name); p.scope.Withdraw && !spared {
 		return true
 	}
-	if st := planned[name]; p.via[name] && st != nil && st.wasReplaced() && st.current.Mode.IsSymlink() {
-		isOurs, _ := st.old.Wrote.describe(st.current) // a symlink has nothing to read
+	if st := planned[name]; p.via[name] && st != nil && st.wasReplaced() {
+		if !st.current.Exists() {
+			return true
+		}
+		isOurs, _ := st.old.Wrote.describe(st.current) // what cannot be read is not known to be ours
 		return isOurs
 	}
 	for name != p.scope.Prefix {

@@ -1,6 +1,7 @@
 package upkeep
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -54,6 +55,7 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	if withVar {
 		scopes = t.scopes()
 	}
+	t.variable.FollowMovedFiles(rootpath.Once(t.Readlink))
 	var laid []files.Change
 	for _, scope := range scopes {
 		entries := within(scope, declared.Entries)
@@ -79,10 +81,14 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	notifyUnits(ctx, p)
 }
 
-// resolveAgain follows the symlinks that root has made since the entries were stored, as when data has
-// moved to another disk. If that cannot be done, the plan finds such a symlink in the way.
+// resolveAgain follows the symlinks that root has made or changed since the entries were stored, as when
+// data has moved to another disk. If that cannot be done, the plan finds such a symlink in the way.
 func (t *Target) resolveAgain(stored []files.Entry) []files.Entry {
-	entries, faults := files.Compose(stored, rootpath.Once(t.Readlink))
+	written := slices.Clone(stored)
+	for i, e := range written {
+		written[i].Path = cmp.Or(e.Written, e.Path)
+	}
+	entries, faults := files.Compose(written, rootpath.Once(t.Readlink))
 	if len(faults) > 0 || slices.ContainsFunc(entries, func(e files.Entry) bool { return t.scopeOf(e.Path) == nil }) {
 		return stored
 	}
