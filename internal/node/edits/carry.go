@@ -71,6 +71,9 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 			c.withheld[change.Path] = c.offered[change.Path]
 			delete(c.offered, change.Path)
 			delete(c.before, change.Path)
+			if c.replacesFolder(change.Path) {
+				maps.DeleteFunc(c.before, func(name string, _ object.Checksum) bool { return rootpath.Under(name, change.Path) })
+			}
 		}
 	}
 	// That the truth has a declared file in the place of an edit does not mean that it was taken back.
@@ -111,6 +114,12 @@ func (c *carry) spreadRemovals(own policy.Edits) {
 			}
 		}
 	}
+}
+
+// replacesFolder reports whether the truth has a file or a symlink where the generation has a folder.
+func (c *carry) replacesFolder(name string) bool {
+	local := modeOf(filepath.Join(c.truth.Root, name))
+	return local != 0 && !local.IsDir() && isFolder(filepath.Join(c.into.Root, name))
 }
 
 // declaresOver reports whether a declared path stands in the place of a change, or of its folder.

@@ -65,14 +65,17 @@ func (c *carry) refreshOriginals() error {
 	return err
 }
 
-// noteStaleFolders names the late edits in folders that are declared absent. The copy of such a folder
-// is kept whole, and may have edits of its own.
+// noteStaleFolders names the late edits of folders that have to stay for declared files, and in folders
+// that are declared absent. The copy of those is kept whole, and may have edits of its own.
 func (c *carry) noteStaleFolders(p *pass.Pass) {
 	if c.how == policy.Everything {
 		return
 	}
 	had, named := c.Before.With(c.last.Changes).With(c.last.Hidden), map[string]bool{}
 	for _, name := range slices.Sorted(maps.Keys(had.With(c.withheld))) {
+		if !c.withheld[name].IsZero() && had[name] != c.withheld[name] && c.replacesFolder(name) {
+			noteFor(p, c.into.Deployment)(fmt.Sprintf("%s stays a folder in %s, as long as that has declared files in it; apply the manifests again before the reboot", name, c.into))
+		}
 		dir := c.into.ledger.AbsentAbove(name)
 		if dir == "" || named[dir] || had[name] == c.truth.edits[name] || c.truth.wrote(name) {
 			continue
