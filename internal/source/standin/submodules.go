@@ -29,15 +29,15 @@ func (s *Submodules) Check(path string) error {
 	return nil
 }
 
-// CheckLinks is Check for a folder of manifests, and for the symlinks in it that lead to an empty submodule.
+// CheckLinks is Check for a folder of manifests, and for the symlinks in it that lead out to other folders.
 func (s *Submodules) CheckLinks(folder string) error {
 	folder = realPath(folder)
-	empty := s.emptyAround(folder)
-	if err := s.Check(folder); err != nil || len(empty) == 0 {
+	if err := s.Check(folder); err != nil || len(s.emptyAround(folder)) == 0 {
 		return err
 	}
 	return filepath.WalkDir(folder, func(path string, entry fs.DirEntry, err error) error {
-		if err == nil && entry.Type() == fs.ModeSymlink && slices.Contains(empty, realPath(path)) {
+		// A tree may have a symlink that here leads to a folder above the manifests.
+		if err == nil && entry.Type() == fs.ModeSymlink && !rootpath.Under(folder, realPath(path)) {
 			return s.Check(path)
 		}
 		return nil // the loader reports what cannot be read
