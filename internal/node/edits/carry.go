@@ -72,7 +72,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 			delete(c.offered, change.Path)
 			delete(c.before, change.Path)
 			if c.replacesFolder(change.Path) {
-				maps.DeleteFunc(c.before, func(name string, _ object.Checksum) bool { return rootpath.Under(name, change.Path) })
+				c.offerAgain(change.Path)
 			}
 		}
 	}
@@ -120,6 +120,15 @@ func (c *carry) spreadRemovals(own policy.Edits) {
 func (c *carry) replacesFolder(name string) bool {
 	local := modeOf(filepath.Join(c.truth.Root, name))
 	return local != 0 && !local.IsDir() && isFolder(filepath.Join(c.into.Root, name))
+}
+
+// offerAgain leaves the generation the edits that it has got in a folder, as long as that has to stay.
+func (c *carry) offerAgain(dir string) {
+	for name, edit := range c.before {
+		if rootpath.Under(name, dir) {
+			c.offered[name] = edit
+		}
+	}
 }
 
 // declaresOver reports whether a declared path stands in the place of a change, or of its folder.
