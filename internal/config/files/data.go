@@ -298,6 +298,9 @@ func (s *Scope) planAside(st *step) error {
 // a symlink in the place of their folder. They can then be taken back there.
 func (s *Scope) FollowMovedFiles(readlink rootpath.Readlink) {
 	for name, record := range maps.Clone(s.Ledger.paths) {
+		if _, spared := slices.BinarySearch(s.Spared, name); spared {
+			continue
+		}
 		moved, err := rootpath.ResolveParent(name, readlink)
 		if _, isTaken := s.Ledger.paths[moved]; err != nil || isTaken || record.isSaved() || !rootpath.Under(moved, s.Prefix) {
 			continue

@@ -1,9 +1,9 @@
 package upkeep
 
 import (
-	"cmp"
 	"context"
 	"fmt"
+	"path"
 	"slices"
 
 	"reconcile/internal/config/files"
@@ -31,8 +31,9 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	tree, _ := p.Stored(d.Commit) // without it, what the tree has put in /var counts as data
 	t, err := newTarget(p, d.Stateroot, p.Sysroot.Var(d.Stateroot), d, true, tree)
-	if err == nil && len(declared.Entries) > 0 {
-		declared.Entries = t.resolveAgain(declared.Entries)
+	stored := declared.Entries
+	if err == nil && len(stored) > 0 {
+		declared.Entries = t.resolveAgain(stored)
 		err = t.Learn(declared.Entries)
 	}
 	if err != nil {
@@ -49,7 +50,7 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	t.variable.Withdraw, t.variable.Rewind = true, !p.Prune
 	if !p.Prune {
-		t.variable.Spared = declared.Lingering
+		t.variable.Spared = slices.Sorted(slices.Values(slices.Concat(declared.Lingering, leftBehind(stored))))
 	}
 	scopes := []*files.Scope{t.etc}
 	if withVar {
@@ -86,11 +87,35 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 func (t *Target) resolveAgain(stored []files.Entry) []files.Entry {
 	written := slices.Clone(stored)
 	for i, e := range written {
-		written[i].Path = cmp.Or(e.Written, e.Path)
+		// A symlink on the way may be one that is followed no more.
+		if dir, err := rootpath.Resolve(path.Dir(e.Written), t.Readlink); e.Written != "" && err == nil && !t.isBlocked(dir) {
+			written[i].Path = e.Written
+		}
 	}
 	entries, faults := files.Compose(written, rootpath.Once(t.Readlink))
 	if len(faults) > 0 || slices.ContainsFunc(entries, func(e files.Entry) bool { return t.scopeOf(e.Path) == nil }) {
 		return stored
 	}
 	return entries
+}
+
+// isBlocked reports whether a resolved path still has a symlink in it.
+func (t *Target) isBlocked(name string) bool {
+	for ; name != "/"; name = path.Dir(name) {
+		if state, _ := t.original(name); state.Mode.IsSymlink() { // the plan reports what cannot be read
+			return true
+		}
+	}
+	return false
+}
+
+// leftBehind lists where files were laid through a symlink. If that leads elsewhere now, they wait for
+// --prune, as they would in any other pass.
+func leftBehind(stored []files.Entry) (names []string) {
+	for _, e := range stored {
+		if e.Written != "" {
+			names = append(names, e.Path)
+		}
+	}
+	return names
 }
