@@ -104,8 +104,8 @@ func moved(list []Move, id uint32) uint32 {
 	return id
 }
 
-// Apply renumbers a tree in OSTree's shape: its account files, and the owners of its files, whose
-// modes and capabilities stay as they are. It returns how many files and folders were re-owned.
+// Apply renumbers a tree in OSTree's shape: its account files, and the owners and ACLs of its files,
+// whose modes and capabilities stay as they are. It returns how many files and folders were re-owned.
 func (r Renumbering) Apply(root *tree.Node) (reowned int, err error) {
 	for _, dir := range []string{"/usr/etc/", "/usr/lib/"} {
 		if err := rewrite(root, dir+"passwd", map[int][]Move{idField: r.Users, primaryGroupField: r.Groups}); err != nil {
@@ -118,7 +118,8 @@ func (r Renumbering) Apply(root *tree.Node) (reowned int, err error) {
 	err = root.Walk("", func(_ string, node *tree.Node) (*tree.Node, error) {
 		header, err := node.Header()
 		meta := header.Meta
-		if meta.UID, meta.GID = moved(r.Users, meta.UID), moved(r.Groups, meta.GID); err != nil || meta.SameAccess(header.Meta) {
+		meta.UID, meta.GID, meta.Xattrs = moved(r.Users, meta.UID), moved(r.Groups, meta.GID), r.inACLs(meta.Xattrs)
+		if err != nil || meta.SameAccess(header.Meta) && meta.Xattrs.Equal(header.Xattrs) {
 			return node, err
 		}
 		reowned++
