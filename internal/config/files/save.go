@@ -21,6 +21,9 @@ func (w *writer) withSource(st *step, do func(aside.Source) error) error {
 		if at.IsMountPoint() {
 			return errors.New("it is a mount point; unmount it first")
 		}
+		if inside := at.MountBelow(); inside != "" {
+			return fmt.Errorf("%s is a mount point; unmount it first", path.Join(st.path, inside))
+		}
 		near, err := w.disk.nearPlace(st.path)
 		if err != nil {
 			return err

@@ -4,9 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
 	"path/filepath"
+	"strconv"
 	"strings"
 
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
 	"reconcile/internal/sys/inode"
@@ -50,6 +53,20 @@ func RemoveGuarded(path string) error {
 func (p Place) IsMountPoint() bool {
 	var st unix.Statx_t
 	return unix.Statx(int(p.Dir), p.Name, unix.AT_SYMLINK_NOFOLLOW, 0, &st) == nil && st.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0
+}
+
+// MountBelow returns a mount point inside a folder, relative to it, or "". A rename would take it along.
+func (p Place) MountBelow() string {
+	parent, err := os.Readlink("/proc/self/fd/" + strconv.Itoa(int(p.Dir)))
+	if err != nil {
+		return "" // without /proc there is no list of mounts either
+	}
+	prefix := filepath.Join(parent, p.Name) + "/"
+	mounts, _ := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { return !strings.HasPrefix(m.Mountpoint, prefix), false })
+	if len(mounts) == 0 {
+		return ""
+	}
+	return strings.TrimPrefix(mounts[0].Mountpoint, prefix)
 }
 
 // MoveTo renames. It replaces nothing.
