@@ -35,12 +35,24 @@ func (s *Submodules) CheckLinks(folder string) error {
 	if err := s.Check(folder); err != nil || len(s.emptyAround(folder)) == 0 {
 		return err
 	}
+	return s.checkBehindLinks(folder, map[string]bool{})
+}
+
+func (s *Submodules) checkBehindLinks(folder string, seen map[string]bool) error {
 	return filepath.WalkDir(folder, func(path string, entry fs.DirEntry, err error) error {
-		// A tree may have a symlink that here leads to a folder above the manifests.
-		if err == nil && entry.Type() == fs.ModeSymlink && !rootpath.Under(folder, realPath(path)) {
-			return s.Check(path)
+		if err != nil || entry.Type() != fs.ModeSymlink {
+			return nil // the loader reports what cannot be read
 		}
-		return nil // the loader reports what cannot be read
+		// A tree may have a symlink that here leads to a folder above the manifests, or of the host.
+		target := realPath(path)
+		if seen[target] || rootpath.Under(folder, target) || len(s.emptyAround(target)) == 0 {
+			return nil
+		}
+		seen[target] = true
+		if err := s.Check(target); err != nil {
+			return err
+		}
+		return s.checkBehindLinks(target, seen)
 	})
 }
 
