@@ -191,6 +191,7 @@ func (w *writer) withdraw(steps []*step) error {
 
 func (w *writer) lay(steps []*step) error {
 	ledger := w.scope.Ledger
+	w.each(slices.All(steps), w.checkRemovable)
 	w.each(slices.All(steps), w.announce)
 	if err := ledger.save(); err != nil {
 		return err

@@ -15,14 +15,32 @@ import (
 	"reconcile/internal/sys/inode"
 )
 
+func checkUnmounted(name string, at filetree.Place) error {
+	if at.IsMountPoint() {
+		return errors.New("it is a mount point; unmount it first")
+	}
+	if inside := at.MountBelow(); inside != "" {
+		return fmt.Errorf("%s is a mount point; unmount it first", path.Join(name, inside))
+	}
+	return nil
+}
+
+// checkRemovable keeps a folder from being emptied only in part.
+func (w *writer) checkRemovable(st *step) error {
+	if !st.differs || !st.current.Mode.IsDir() || st.wanted.Mode.IsDir() {
+		return nil
+	}
+	if err := w.inParent(st, func(at filetree.Place) error { return checkUnmounted(st.path, at) }); err != nil {
+		return fmt.Errorf("remove %s: %w", st.path, err)
+	}
+	return nil
+}
+
 // withSource calls do with what is at the path, to be set aside.
 func (w *writer) withSource(st *step, do func(aside.Source) error) error {
 	err := w.inParent(st, func(at filetree.Place) error {
-		if at.IsMountPoint() {
-			return errors.New("it is a mount point; unmount it first")
-		}
-		if inside := at.MountBelow(); inside != "" {
-			return fmt.Errorf("%s is a mount point; unmount it first", path.Join(st.path, inside))
+		if err := checkUnmounted(st.path, at); err != nil {
+			return err
 		}
 		near, err := w.disk.nearPlace(st.path)
 		if err != nil {

@@ -50,7 +50,7 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	t.variable.Withdraw, t.variable.Rewind = true, !p.Prune
 	if !p.Prune {
-		t.variable.Spared = slices.Sorted(slices.Values(slices.Concat(declared.Lingering, leftBehind(stored))))
+		t.variable.Spared = slices.Sorted(slices.Values(slices.Concat(declared.Lingering, t.leftBehind(stored))))
 	}
 	scopes := []*files.Scope{t.etc}
 	if withVar {
@@ -109,11 +109,11 @@ func (t *Target) isBlocked(name string) bool {
 	return false
 }
 
-// leftBehind lists where files were laid through a symlink. If that leads elsewhere now, they wait for
-// --prune, as they would in any other pass.
-func leftBehind(stored []files.Entry) (names []string) {
+// leftBehind lists the files that were laid through a symlink, and are still as they were then. If that
+// leads elsewhere now, they wait for --prune, as they would in any other pass.
+func (t *Target) leftBehind(stored []files.Entry) (names []string) {
 	for _, e := range stored {
-		if e.Written != "" {
+		if record, _ := t.variable.Ledger.Lookup(e.Path); e.Written != "" && record.HasWritten(e) && !t.isBlocked(path.Dir(e.Path)) {
 			names = append(names, e.Path)
 		}
 	}
