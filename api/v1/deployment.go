@@ -118,6 +118,8 @@ func (d *Deployment) check(p *Problems) {
 			p.add(field, "the kernel argument %q has a quote that is not closed", arg)
 		case strings.Contains(" "+strings.ReplaceAll(arg, `"`, ""), " ostree="):
 			p.add(field, "the ostree= argument is written for each generation; remove it")
+		case strings.HasPrefix(arg, "root=") && strings.HasSuffix(arg, "="):
+			p.add(field, "%s names no device, so the machine could not boot", arg)
 		case isBaudRate(arg) && i > 0:
 			p.add(field, `a comma inside [ ] starts a new argument; put quotes around "%s,%s"`, d.Spec.KernelArgs[i-1], arg)
 		}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"log/slog"
 	"math"
 	"path"
 	"runtime"
@@ -123,6 +124,13 @@ func readMembers(ctx context.Context, stream io.Reader, keep Keeper) ([]*member,
 	return members, err
 }
 
+// hasOnlyTextACL picks an entry of `tar --acls` without --xattrs. Only an ACL with a mask says more than the mode.
+func hasOnlyTextACL(h *tar.Header) bool {
+	return slices.ContainsFunc([]string{"access", "default"}, func(kind string) bool {
+		return strings.Contains(h.PAXRecords["SCHILY.acl."+kind], "mask::") && h.PAXRecords["SCHILY.xattr.system.posix_acl_"+kind] == ""
+	})
+}
+
 // readMember returns nil for an entry that a tree cannot hold.
 func readMember(archive *tar.Reader, h *tar.Header, keep Keeper, workers *errgroup.Group) (*member, error) {
 	name, err := cleanName(h.Name)
@@ -138,6 +146,9 @@ func readMember(archive *tar.Reader, h *tar.Header, keep Keeper, workers *errgro
 		if name, isXattr := strings.CutPrefix(key, "SCHILY.xattr."); isXattr && isStorable(inode.Xattr{Name: name, Value: []byte(value)}) {
 			meta.Xattrs = meta.Xattrs.With(name, []byte(value))
 		}
+	}
+	if hasOnlyTextACL(h) {
+		slog.Warn("skipped an ACL that the tarball has only as text, so the mode alone counts; pack it with --xattrs --xattrs-include='*'", "path", name)
 	}
 	switch h.Typeflag {
 	case tar.TypeDir:
