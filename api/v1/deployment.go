@@ -2,6 +2,7 @@ package v1
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 )
@@ -118,10 +119,15 @@ func (d *Deployment) check(p *Problems) {
 			p.add(field, "the kernel argument %q has a quote that is not closed", arg)
 		case strings.Contains(" "+strings.ReplaceAll(arg, `"`, ""), " ostree="):
 			p.add(field, "the ostree= argument is written for each generation; remove it")
-		case strings.HasPrefix(arg, "root=") && strings.HasSuffix(arg, "="):
-			p.add(field, "%s names no device, so the machine could not boot", arg)
+		case slices.ContainsFunc(strings.Fields(strings.ReplaceAll(arg, `"`, "")), isEmptyRoot):
+			p.add(field, "in %q, root= names no device, so the machine could not boot", arg)
 		case isBaudRate(arg) && i > 0:
 			p.add(field, `a comma inside [ ] starts a new argument; put quotes around "%s,%s"`, d.Spec.KernelArgs[i-1], arg)
 		}
 	}
+}
+
+// isEmptyRoot picks what an empty variable leaves of root=UUID=... or root=/dev/...
+func isEmptyRoot(arg string) bool {
+	return strings.HasPrefix(arg, "root=/dev/") && strings.HasSuffix(arg, "/") || strings.HasPrefix(arg, "root=") && strings.HasSuffix(arg, "=")
 }

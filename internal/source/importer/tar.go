@@ -124,11 +124,11 @@ func readMembers(ctx context.Context, stream io.Reader, keep Keeper) ([]*member,
 	return members, err
 }
 
-// hasOnlyTextACL picks an entry of `tar --acls` without --xattrs. Only an ACL with a mask says more than the mode.
+// hasOnlyTextACL picks an entry of `tar --acls` without --xattrs. An access ACL without a mask is just the mode.
 func hasOnlyTextACL(h *tar.Header) bool {
-	return slices.ContainsFunc([]string{"access", "default"}, func(kind string) bool {
-		return strings.Contains(h.PAXRecords["SCHILY.acl."+kind], "mask::") && h.PAXRecords["SCHILY.xattr.system.posix_acl_"+kind] == ""
-	})
+	records := h.PAXRecords
+	return strings.Contains(records["SCHILY.acl.access"], "mask::") && records["SCHILY.xattr.system.posix_acl_access"] == "" ||
+		records["SCHILY.acl.default"] != "" && records["SCHILY.xattr.system.posix_acl_default"] == ""
 }
 
 // readMember returns nil for an entry that a tree cannot hold.
