@@ -113,7 +113,9 @@ func (t *Target) isBlocked(name string) bool {
 // leads elsewhere now, they wait for --prune, as they would in any other pass.
 func (t *Target) leftBehind(stored []files.Entry) (names []string) {
 	for _, e := range stored {
-		if record, _ := t.variable.Ledger.Lookup(e.Path); e.Written != "" && record.HasWritten(e) && !t.isBlocked(path.Dir(e.Path)) {
+		record, _ := t.variable.Ledger.Lookup(e.Path)
+		isUnchanged := !record.Replaced || record.HasWritten(e)
+		if e.Written != "" && isUnchanged && !t.isBlocked(path.Dir(e.Path)) {
 			names = append(names, e.Path)
 		}
 	}
