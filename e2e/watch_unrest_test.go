@@ -96,6 +96,19 @@ func TestWatchNamesAGitLock(t *testing.T) {
 	w.reaches(m.generation(0)+"/etc/greeting", "second")
 }
 
+func TestWatchFetchesAgainWhenItsCloneIsGone(t *testing.T) {
+	m := newWatched(t, "git")
+	m.write("m/config.yaml", greeting("first"))
+	m.sh(`mkdir repo; mv m os repo; cd repo; git init -q; git add .; git commit -qm first`)
+	w := m.watch(t, "--git", "file://"+m.path("repo"), "m", "--interval", "1h", "--state-dir", "clones")
+	m.eventually("the revision is applied", func() bool { return m.status().Revision != "" })
+	w.healthIs(http.StatusOK, "ok")
+	path := m.generation(0) + "/etc/greeting"
+	m.run("rm", "-r", "clones")
+	m.write(path, "drift")
+	w.reaches(path, "first")
+}
+
 func TestWatchNamesWhatItWaitsFor(t *testing.T) {
 	m := newWatched(t)
 	w := m.watch(t, "m", "--interval", "200ms")

@@ -47,7 +47,8 @@ func (f *gitFeed) next(ctx context.Context, poll bool) (*pass.Desired, gitsource
 		return nil, "", err
 	}
 	var desired *pass.Desired
-	if poll {
+	// A clone that has lost its last good revision cannot wait for the next poll.
+	if poll || f.failure == nil && f.clone.LastGood(ctx) == "" {
 		var newest gitsource.Revision
 		if newest, f.failure = f.clone.Fetch(ctx); f.failure == nil {
 			desired, f.failure = f.use(ctx, newest)
