@@ -42,9 +42,6 @@ func markOf(e Entry) Marks {
 	return fileMark(e.Content.size) + sumMark(e.Content.sum)
 }
 
-// HasWritten reports whether an entry's content is what was last written at the path.
-func (r Record) HasWritten(e Entry) bool { return r.Wrote == markOf(e) }
-
 // has reports whether a word starts with prefix.
 func (m Marks) has(prefix Marks) bool { return strings.Contains(" "+string(m), " "+string(prefix)) }
 

@@ -3,7 +3,6 @@ package upkeep
 import (
 	"context"
 	"fmt"
-	"path"
 	"slices"
 
 	"reconcile/internal/config/files"
@@ -31,9 +30,8 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	tree, _ := p.Stored(d.Commit) // without it, what the tree has put in /var counts as data
 	t, err := newTarget(p, d.Stateroot, p.Sysroot.Var(d.Stateroot), d, true, tree)
-	stored := declared.Entries
-	if err == nil && len(stored) > 0 {
-		declared.Entries = t.resolveAgain(stored)
+	if err == nil && len(declared.Entries) > 0 {
+		declared.Entries = t.resolveAgain(declared.Entries)
 		err = t.Learn(declared.Entries)
 	}
 	if err != nil {
@@ -50,7 +48,7 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	t.variable.Withdraw, t.variable.Rewind = true, !p.Prune
 	if !p.Prune {
-		t.variable.Spared = slices.Sorted(slices.Values(slices.Concat(declared.Lingering, t.leftBehind(stored))))
+		t.variable.Spared = declared.Lingering
 	}
 	scopes := []*files.Scope{t.etc}
 	if withVar {
@@ -80,44 +78,4 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	t.report(ctx, p, id, positionOf(d), declared.Report, laid)
 	notifyUnits(ctx, p)
-}
-
-// resolveAgain follows the symlinks that root has made or changed since the entries were stored, as when
-// data has moved to another disk. If that cannot be done, the plan finds such a symlink in the way.
-func (t *Target) resolveAgain(stored []files.Entry) []files.Entry {
-	written := slices.Clone(stored)
-	for i, e := range written {
-		// A symlink on the way may be one that is followed no more.
-		if dir, err := rootpath.Resolve(path.Dir(e.Written), t.Readlink); e.Written != "" && err == nil && !t.isBlocked(dir) {
-			written[i].Path = e.Written
-		}
-	}
-	entries, faults := files.Compose(written, rootpath.Once(t.Readlink))
-	if len(faults) > 0 || slices.ContainsFunc(entries, func(e files.Entry) bool { return t.scopeOf(e.Path) == nil }) {
-		return stored
-	}
-	return entries
-}
-
-// isBlocked reports whether a resolved path still has a symlink in it.
-func (t *Target) isBlocked(name string) bool {
-	for ; name != "/"; name = path.Dir(name) {
-		if state, _ := t.original(name); state.Mode.IsSymlink() { // the plan reports what cannot be read
-			return true
-		}
-	}
-	return false
-}
-
-// leftBehind lists the files that were laid through a symlink, and are still as they were then. If that
-// leads elsewhere now, they wait for --prune, as they would in any other pass.
-func (t *Target) leftBehind(stored []files.Entry) (names []string) {
-	for _, e := range stored {
-		record, _ := t.variable.Ledger.Lookup(e.Path)
-		isUnchanged := !record.Replaced || record.HasWritten(e)
-		if e.Written != "" && isUnchanged && !t.isBlocked(path.Dir(e.Path)) {
-			names = append(names, e.Path)
-		}
-	}
-	return names
 }

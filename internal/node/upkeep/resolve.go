@@ -1,0 +1,58 @@
+package upkeep
+
+import (
+	"path"
+	"slices"
+	"strings"
+
+	"reconcile/internal/config/files"
+	"reconcile/internal/sys/rootpath"
+)
+
+// resolveAgain follows the symlinks that root has made or changed since the entries were stored, as when
+// data has moved to another disk. If that cannot be done, the plan finds such a symlink in the way.
+func (t *Target) resolveAgain(stored []files.Entry) []files.Entry {
+	written := slices.Clone(stored)
+	for i, e := range written {
+		// A symlink on the way may be one that is followed no more.
+		if dir, err := rootpath.Resolve(path.Dir(e.Written), t.Readlink); e.Written != "" && err == nil && !t.isBlocked(dir) {
+			written[i].Path = e.Written
+		}
+	}
+	entries, faults := files.Compose(written, rootpath.Once(t.Readlink))
+	if len(faults) > 0 || slices.ContainsFunc(entries, func(e files.Entry) bool { return t.scopeOf(e.Path) == nil }) {
+		return stored
+	}
+	// Where a symlink used to lead, the generation's files are put right too: it may lead there again.
+	byPath := func(a, b files.Entry) int { return strings.Compare(a.Path, b.Path) }
+	left := slices.DeleteFunc(slices.Clone(stored), func(e files.Entry) bool {
+		_, isResolved := slices.BinarySearchFunc(entries, e, byPath)
+		return isResolved || !t.isStillThere(e)
+	})
+	return slices.SortedFunc(slices.Values(slices.Concat(entries, left)), byPath)
+}
+
+// isStillThere reports whether the place of a stored entry has neither gone nor moved.
+func (t *Target) isStillThere(e files.Entry) bool {
+	needed := path.Dir(e.Path)
+	if e.Kind == files.Existing || e.Kind == files.Folder {
+		needed = e.Path
+	}
+	scope := t.scopeOf(needed)
+	if e.Written == "" || scope == nil {
+		return false
+	}
+	original, _ := scope.Original(needed) // what cannot be read is not there
+	current, _ := scope.Current.Stat(needed)
+	return (original.Exists() || current.Mode.IsDir()) && !t.isBlocked(needed)
+}
+
+// isBlocked reports whether a resolved path still has a symlink in it.
+func (t *Target) isBlocked(name string) bool {
+	for ; name != "/"; name = path.Dir(name) {
+		if state, _ := t.original(name); state.Mode.IsSymlink() { // the plan reports what cannot be read
+			return true
+		}
+	}
+	return false
+}
