@@ -84,7 +84,7 @@ func (d *decider) protection(g Generation) string {
 		return "it is the last deployment"
 	case g.Irreproducible != "":
 		return "it has " + g.Irreproducible
-	case d.machine.Booted != "" && g.ID == d.machine.Fallback(d.Menu):
+	case (d.machine.Booted != "" || g.Ran) && g.ID == d.machine.Fallback(d.Menu):
 		return "the default is on trial, and would fall back to it"
 	}
 	return ""
