@@ -25,11 +25,23 @@ type Declaration struct {
 	Entries []Entry `json:"-"` // from Compose
 	// Lingering lists the paths of /var that were declared no more, and had not been taken back.
 	Lingering []string `json:"lingering,omitempty"`
+	// LingeringAs has, for each of those, the Stamp that it had.
+	LingeringAs []string `json:"lingeringAs,omitempty"`
 	// Unknown lists the resources that had failed, and whose entries were never seen.
 	Unknown []Resource `json:"unknown,omitempty"`
 	Report  string     `json:"report,omitempty"`
 	// Inputs is the digest that the generation's record had for the same manifests.
 	Inputs object.Checksum `json:"inputs,omitzero"`
+}
+
+// StillLingering lists the paths of Lingering that no manifest has changed since.
+func (d Declaration) StillLingering(l *Ledger) (names []string) {
+	for i, name := range d.Lingering {
+		if i >= len(d.LingeringAs) || d.LingeringAs[i] == l.Stamp(name) {
+			names = append(names, name)
+		}
+	}
+	return names
 }
 
 // DeclarationDir is the folder that holds one Declaration. Its file "entries" has a line with a
@@ -76,6 +88,7 @@ func (d Declaration) digest() string {
 	}
 	add(d.Report, string(d.Inputs[:]), strconv.Itoa(len(d.Lingering)), strconv.Itoa(len(d.Unknown)))
 	add(d.Lingering...)
+	add(d.LingeringAs...)
 	for _, resource := range d.Unknown {
 		add(string(resource))
 	}

@@ -1,6 +1,7 @@
 package files
 
 import (
+	"fmt"
 	"iter"
 	"maps"
 	"path"
@@ -158,6 +159,15 @@ func (l *Ledger) IsAsFound(name string, current View) bool {
 	record := l.paths[name]
 	state, err := current.Stat(name)
 	return record.AsFound && err == nil && state.UID == record.UID
+}
+
+// Stamp sums up what manifests have last done to a path.
+func (l *Ledger) Stamp(name string) string {
+	record := l.paths[name]
+	if record.Gave == nil {
+		return string(record.Wrote)
+	}
+	return fmt.Sprint(record.Wrote, " ", *record.Gave)
 }
 
 // All returns the records by path.

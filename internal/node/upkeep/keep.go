@@ -48,7 +48,7 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	t.variable.Withdraw, t.variable.Rewind = true, !p.Prune
 	if !p.Prune {
-		t.variable.Spared = declared.Lingering
+		t.variable.Spared = declared.StillLingering(t.variable.Ledger)
 	}
 	scopes := []*files.Scope{t.etc}
 	if withVar {

@@ -33,6 +33,10 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []st
 		return
 	}
 	declared := files.Declaration{Entries: line.Entries, Lingering: lingering, Report: line.Declared.Spec.ReportPath(), Inputs: line.Content.Inputs}
+	ledger, _ := p.Upkeep.Ledgers.Open(p.Records.VarLedger(line.Spec.Stateroot)) // the plan has reported a damaged one
+	for _, name := range lingering {
+		declared.LingeringAs = append(declared.LingeringAs, ledger.Stamp(name))
+	}
 	if failed := failedResources(p, line); len(failed) > 0 {
 		before, _ := dir.Load(positionOf(line.Target)) // a damaged one is replaced
 		declared = keepFailed(declared, before, failed)
