@@ -34,10 +34,12 @@ type Declaration struct {
 	Inputs object.Checksum `json:"inputs,omitzero"`
 }
 
-// StillLingering lists the paths of Lingering that no manifest has changed since.
+// StillLingering lists the paths of Lingering that no manifest is known to have changed since. A folder
+// always counts: to take it back could open it to more than either generation did.
 func (d Declaration) StillLingering(l *Ledger) (names []string) {
 	for i, name := range d.Lingering {
-		if i >= len(d.LingeringAs) || d.LingeringAs[i] == l.Stamp(name) {
+		isUnknown := i >= len(d.LingeringAs) || l.Stamp(name) == "" // an earlier version keeps no stamps
+		if isFolder := l.paths[name].SetOwner; isUnknown || isFolder || d.LingeringAs[i] == l.Stamp(name) {
 			names = append(names, name)
 		}
 	}

@@ -32,7 +32,7 @@ func (t *Target) resolveAgain(stored []files.Entry) []files.Entry {
 	return slices.SortedFunc(slices.Values(slices.Concat(entries, left)), byPath)
 }
 
-// isStillThere reports whether the place of a stored entry has neither gone nor moved.
+// isStillThere reports whether the place of a stored entry is still ours, and has neither gone nor moved.
 func (t *Target) isStillThere(e files.Entry) bool {
 	needed := path.Dir(e.Path)
 	if e.Kind == files.Existing || e.Kind == files.Folder {
@@ -41,6 +41,9 @@ func (t *Target) isStillThere(e files.Entry) bool {
 	scope := t.scopeOf(needed)
 	if e.Written == "" || scope == nil {
 		return false
+	}
+	if _, isOurs := scope.Ledger.Lookup(e.Path); !isOurs {
+		return false // --prune has let go of it
 	}
 	original, _ := scope.Original(needed) // what cannot be read is not there
 	current, _ := scope.Current.Stat(needed)
