@@ -63,7 +63,10 @@ func saveAbandoned(ctx context.Context, p *pass.Pass, front *sysroot.Deployment)
 		}
 		var others []policy.Etc
 		for _, d := range p.Sysroot.Deployments {
-			if other, err := read(p, d); err == nil && d.Stateroot == front.Stateroot { // as in SaveOrphans
+			if d.Stateroot != front.Stateroot {
+				continue
+			}
+			if other, err := read(p, d); err == nil { // as in SaveOrphans
 				edits, _ := other.kept()
 				others = append(others, other.with(edits))
 			}

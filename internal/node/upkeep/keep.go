@@ -53,8 +53,8 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	scopes := []*files.Scope{t.etc}
 	if withVar {
 		scopes = t.scopes()
+		t.variable.FollowMovedFiles(rootpath.Once(t.Readlink))
 	}
-	t.variable.FollowMovedFiles(rootpath.Once(t.Readlink))
 	var laid []files.Change
 	for _, scope := range scopes {
 		entries := within(scope, declared.Entries)

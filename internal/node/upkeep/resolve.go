@@ -12,14 +12,17 @@ import (
 // resolveAgain follows the symlinks that root has made or changed since the entries were stored, as when
 // data has moved to another disk. If that cannot be done, the plan finds such a symlink in the way.
 func (t *Target) resolveAgain(stored []files.Entry) []files.Entry {
-	written := slices.Clone(stored)
+	written, readlink := slices.Clone(stored), rootpath.Once(t.Readlink)
 	for i, e := range written {
+		if e.Written == "" {
+			continue
+		}
 		// A symlink on the way may be one that is followed no more.
-		if dir, err := rootpath.Resolve(path.Dir(e.Written), t.Readlink); e.Written != "" && err == nil && !t.isBlocked(dir) {
+		if dir, err := rootpath.Resolve(path.Dir(e.Written), readlink); err == nil && !t.isBlocked(dir) {
 			written[i].Path = e.Written
 		}
 	}
-	entries, faults := files.Compose(written, rootpath.Once(t.Readlink))
+	entries, faults := files.Compose(written, readlink)
 	if len(faults) > 0 || slices.ContainsFunc(entries, func(e files.Entry) bool { return t.scopeOf(e.Path) == nil }) {
 		return stored
 	}

@@ -187,13 +187,15 @@ func (m merger) remove(dest filetree.Place, name string) error {
 	return err
 }
 
-// readlink knows only the symlinks of To's tree. Any other may be an account's.
-func (m merger) readlink(name string) (string, error) {
-	target, err := rootpath.Dir(m.To).Readlink(name)
+func (m merger) readlink(name string) (string, error) { return shippedLink(m.To, name) }
+
+// shippedLink knows only the symlinks of a deployment's tree. Any other may be an account's.
+func shippedLink(root, name string) (string, error) {
+	target, err := rootpath.Dir(root).Readlink(name)
 	if target == "" || !rootpath.Under(name, "/etc") {
 		return target, err
 	}
-	if original, err := rootpath.Dir(m.To).Readlink("/usr" + name); err != nil || original != target {
+	if original, err := rootpath.Dir(root).Readlink("/usr" + name); err != nil || original != target {
 		return "", err
 	}
 	return target, nil

@@ -30,7 +30,7 @@ func (d Destinations) readlink(name string) (string, error) {
 	if d.local[name] {
 		return "", nil
 	}
-	return merger{Merge: Merge{To: d.root}}.readlink(name)
+	return shippedLink(d.root, name)
 }
 
 // Of returns a path's destination. Most are their own.
