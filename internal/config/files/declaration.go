@@ -11,6 +11,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 
 	"reconcile/internal/config/accounts"
@@ -27,23 +28,13 @@ type Declaration struct {
 	Lingering []string `json:"lingering,omitempty"`
 	// LingeringAs has, for each of those, the Stamp that it had.
 	LingeringAs []string `json:"lingeringAs,omitempty"`
+	// Former has what Recall gave for them. It follows from the stamps, and is no part of the digest.
+	Former []Entry `json:"-"`
 	// Unknown lists the resources that had failed, and whose entries were never seen.
 	Unknown []Resource `json:"unknown,omitempty"`
 	Report  string     `json:"report,omitempty"`
 	// Inputs is the digest that the generation's record had for the same manifests.
 	Inputs object.Checksum `json:"inputs,omitzero"`
-}
-
-// StillLingering lists the paths of Lingering that no manifest is known to have changed since. A folder
-// always counts: to take it back could open it to more than either generation did.
-func (d Declaration) StillLingering(l *Ledger) (names []string) {
-	for i, name := range d.Lingering {
-		isUnknown := i >= len(d.LingeringAs) || l.Stamp(name) == "" // an earlier version keeps no stamps
-		if isFolder := l.paths[name].SetOwner; isUnknown || isFolder || d.LingeringAs[i] == l.Stamp(name) {
-			names = append(names, name)
-		}
-	}
-	return names
 }
 
 // DeclarationDir is the folder that holds one Declaration. Its file "entries" has a line with a
@@ -60,6 +51,7 @@ const (
 type storedDeclaration struct {
 	Declaration
 	Entries []storedEntry `json:"entries"`
+	Former  []storedEntry `json:"former,omitempty"`
 }
 
 type storedEntry struct {
@@ -146,7 +138,7 @@ func (dir DeclarationDir) Save(d Declaration, others []DeclarationDir) error {
 	}
 	stored := storedDeclaration{Declaration: d}
 	needed := map[string]bool{entriesFile: true, pinFile: true}
-	for _, e := range d.Entries {
+	for i, e := range slices.Concat(d.Entries, d.Former) {
 		entry := storedEntry{
 			Path: e.Path, Written: e.Written, Kind: e.Kind, Size: e.Content.size, Sum: e.Content.sum, Target: []byte(e.Target), Perm: e.Perm, Secret: e.Content.Secret,
 			KeepPerm: e.KeepPerm, Capability: e.Capability, Owner: e.Owner.String(), By: resourcesOf(e), Units: e.Units,
@@ -161,7 +153,11 @@ func (dir DeclarationDir) Save(d Declaration, others []DeclarationDir) error {
 		if err != nil {
 			return fmt.Errorf("%s: %w", e.Path, err)
 		}
-		stored.Entries = append(stored.Entries, entry)
+		if i < len(d.Entries) {
+			stored.Entries = append(stored.Entries, entry)
+		} else {
+			stored.Former = append(stored.Former, entry)
+		}
 	}
 	err := durable.Write(dir.path(entriesFile), 0o600, func(to io.Writer) error {
 		if _, err := io.WriteString(to, d.digest()); err != nil {
@@ -214,7 +210,7 @@ func (dir DeclarationDir) Load(position string) (*Declaration, error) {
 		return nil, fmt.Errorf("the record %s is damaged: %w", file.Name(), err)
 	}
 	d := stored.Declaration
-	for _, s := range stored.Entries {
+	for i, s := range slices.Concat(stored.Entries, stored.Former) {
 		if len(s.By) == 0 || !filepath.IsAbs(s.Path) {
 			return nil, fmt.Errorf("the record %s is damaged at %q", file.Name(), s.Path)
 		}
@@ -228,7 +224,11 @@ func (dir DeclarationDir) Load(position string) (*Declaration, error) {
 		for _, resource := range s.By {
 			e.Claims = append(e.Claims, Claim{resource, position})
 		}
-		d.Entries = append(d.Entries, e)
+		if i < len(stored.Entries) {
+			d.Entries = append(d.Entries, e)
+		} else {
+			d.Former = append(d.Former, e)
+		}
 	}
 	return &d, nil
 }

@@ -20,7 +20,7 @@ func must(t *testing.T, err error) {
 var claims = []Claim{{"Overlay/a", "here"}}
 
 func TestDeclarationComesBackAsSaved(t *testing.T) {
-	saved := Declaration{Lingering: []string{"/var/old"}, Unknown: []Resource{"Overlay/b"}, Report: "/var/log/report", Entries: []Entry{
+	saved := Declaration{Lingering: []string{"/var/old"}, Former: []Entry{{Path: "/var/old", Content: Text([]byte("old")), Claims: claims}}, Unknown: []Resource{"Overlay/b"}, Report: "/var/log/report", Entries: []Entry{
 		{Path: "/etc/a", Content: Text([]byte("\xff")), Perm: 0o600, Capability: []byte{1}, Owner: accounts.Owner{Group: "app"}, Claims: claims},
 		{Path: "/etc/b", Kind: Symlink, Target: "\xfe", Claims: claims, Units: []records.Unit{{Name: "a.service", Restart: true}}},
 		{Path: "/var/c", Kind: Folder, KeepPerm: true, Claims: claims},

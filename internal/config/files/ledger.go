@@ -1,13 +1,11 @@
 package files
 
 import (
-	"fmt"
 	"iter"
 	"maps"
 	"path"
 	"path/filepath"
 	"slices"
-	"strings"
 
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/object"
@@ -44,6 +42,8 @@ type Record struct {
 	SetOwner bool `json:"setOwner,omitempty"`
 	// Gave is how a manifest left a folder, or a file whose content it did not replace. Earlier versions do not keep it.
 	Gave *Access `json:"gave,omitempty"`
+	// WroteAs is how a manifest left a file or a symlink that it wrote in /var. Earlier versions do not keep it.
+	WroteAs *Access `json:"wroteAs,omitempty"`
 	// AsFound says that a path was as declared. The record only tells that a manifest names it.
 	AsFound bool `json:"asFound,omitempty"`
 	// MadeWay says that a folder of data has come back from making way for a declared path, and may do so again.
@@ -63,6 +63,10 @@ type Access struct {
 	Perm uint32 `json:"perm"`
 }
 
+func (a *Access) equal(other *Access) bool {
+	return a == other || a != nil && other != nil && *a == *other
+}
+
 // IsAbsent reports whether a manifest has removed the path.
 func (r Record) IsAbsent() bool { return r.Wrote == markNothing }
 
@@ -79,7 +83,7 @@ const (
 func (r Record) equal(other Record) bool {
 	return r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
-		(r.Gave == other.Gave || r.Gave != nil && other.Gave != nil && *r.Gave == *other.Gave) &&
+		r.Gave.equal(other.Gave) && r.WroteAs.equal(other.WroteAs) &&
 		r.AsFound == other.AsFound && r.MadeWay == other.MadeWay && r.WasExposed == other.WasExposed && r.WasHidden == other.WasHidden && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }
 
@@ -161,15 +165,6 @@ func (l *Ledger) IsAsFound(name string, current View) bool {
 	return record.AsFound && err == nil && state.UID == record.UID
 }
 
-// Stamp sums up what manifests have last done to a path.
-func (l *Ledger) Stamp(name string) string {
-	record := l.paths[name]
-	if record.Gave == nil {
-		return string(record.Wrote)
-	}
-	return fmt.Sprint(record.Wrote, " ", *record.Gave)
-}
-
 // All returns the records by path.
 func (l *Ledger) All() iter.Seq2[string, Record] { return maps.All(l.paths) }
 
@@ -202,23 +197,6 @@ func (l *Ledger) IsFromEarlierVersion() (is bool) {
 		is = is || record.Replaced
 	}
 	return is
-}
-
-// Beyond lists, sorted, the paths that are neither among the sorted entries nor above one of them.
-func (l *Ledger) Beyond(entries []Entry) (names []string) {
-	search := func(name string) (int, bool) {
-		return slices.BinarySearchFunc(entries, name, func(e Entry, name string) int { return strings.Compare(e.Path, name) })
-	}
-	for name := range l.paths {
-		if _, declared := search(name); declared {
-			continue
-		}
-		if i, _ := search(name + "/"); i == len(entries) || !rootpath.Under(entries[i].Path, name) {
-			names = append(names, name)
-		}
-	}
-	slices.Sort(names)
-	return names
 }
 
 // Saved returns the host's path of the copy of what was at a path before it was declared, or "" if

@@ -97,7 +97,10 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	if replaces {
 		record.Wrote, record.Secret = markOf(e), e.Content.Secret
 	}
-	record.Gave = nil
+	record.Gave, record.WroteAs = nil, nil
+	if s.HoldsData && (e.Kind == File || e.Kind == Symlink) {
+		record.WroteAs = &Access{UID: st.wanted.UID, GID: st.wanted.GID, Perm: e.Perm}
+	}
 	if !asFound && !replaces || replaces && record.SetOwner {
 		record.Gave = &Access{UID: st.wanted.UID, GID: st.wanted.GID}
 		if record.SetMode {

@@ -152,7 +152,13 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 			p.fail(name, byPath[name], err)
 			continue
 		}
-		planned[name], p.steps = st, append(p.steps, st)
+		planned[name] = st
+		if !p.lingers(st, planned) {
+			p.steps = append(p.steps, st)
+			continue
+		}
+		st.wanted = st.current
+		p.Undeclared = append(p.Undeclared, Change{Resource: st.old.By[0], Path: name, Restores: true})
 	}
 	for _, st := range slices.Backward(p.steps) {
 		if err := p.checkEmptied(st, planned); err != nil {
@@ -207,11 +213,7 @@ func (p *Plan) withdraws(name string, planned map[string]*step) bool {
 		return true
 	}
 	if st := planned[name]; p.via[name] && st != nil && st.wasReplaced() {
-		if !st.current.Exists() {
-			return true
-		}
-		isOurs, _ := st.old.Wrote.describe(st.current) // what cannot be read is not known to be ours
-		return isOurs
+		return !st.current.Exists() || st.old.isAsWritten(st.current)
 	}
 	for name != p.scope.Prefix {
 		name = path.Dir(name)

@@ -79,7 +79,7 @@ func Configure(ctx context.Context, p *pass.Pass) {
 		if line.IsNew && line.IsActive() {
 			var lingering []string
 			if !p.Prune {
-				lingering = t.variable.Ledger.Beyond(line.Entries)
+				lingering = t.variable.Ledger.Lingering(line.Entries)
 			}
 			remember(ctx, p, line, lingering, true)
 		}
@@ -112,7 +112,7 @@ func Settle(ctx context.Context, p *pass.Pass) {
 			t.settleVar(ctx, p, stateroot, active)
 		}
 		for _, line := range active {
-			remember(ctx, p, line, t.variable.Ledger.Beyond(line.Entries), false)
+			remember(ctx, p, line, t.variable.Ledger.Lingering(line.Entries), false)
 		}
 	}
 	notifyUnits(ctx, p)

@@ -30,6 +30,9 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	tree, _ := p.Stored(d.Commit) // without it, what the tree has put in /var counts as data
 	t, err := newTarget(p, d.Stateroot, p.Sysroot.Var(d.Stateroot), d, true, tree)
+	if err == nil && withVar && !p.Prune {
+		declared.Entries, t.variable.Spared = t.variable.Revive(declared)
+	}
 	if err == nil && len(declared.Entries) > 0 {
 		declared.Entries = t.resolveAgain(declared.Entries)
 		err = t.Learn(declared.Entries)
@@ -47,9 +50,6 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 		scope.Frozen = func(resource files.Resource) bool { return slices.Contains(failed, resource) }
 	}
 	t.variable.Withdraw, t.variable.Rewind = true, !p.Prune
-	if !p.Prune {
-		t.variable.Spared = declared.StillLingering(t.variable.Ledger)
-	}
 	scopes := []*files.Scope{t.etc}
 	if withVar {
 		scopes = t.scopes()

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/files"
@@ -49,6 +48,9 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []st
 		for _, d := range p.Sysroot.Deployments {
 			others = append(others, declarationOf(p, d))
 		}
+		if len(lingering) > 0 {
+			declared.Former = ledger.Recall(lingering, readable(append(others, dir)))
+		}
 		err := dir.Save(declared, others)
 		if err == nil && isInForce && !isPinned {
 			err = dir.Pin()
@@ -62,6 +64,16 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []st
 		task.Line = line
 	}
 	p.Do(ctx, task)
+}
+
+// readable returns the declarations that can be read. What needs a damaged one reports it.
+func readable(dirs []files.DeclarationDir) (declarations []*files.Declaration) {
+	for _, dir := range dirs {
+		if declared, _ := dir.Load(""); declared != nil {
+			declarations = append(declarations, declared)
+		}
+	}
+	return declarations
 }
 
 // unpinStale lets go of what an outgoing generation had, if an earlier version has since changed its
@@ -135,7 +147,7 @@ func keepFailed(now files.Declaration, before *files.Declaration, failed []files
 		now.Unknown = slices.DeleteFunc(before.Unknown, func(r files.Resource) bool { return !slices.Contains(failed, r) })
 	}
 	entries = append(entries, slices.DeleteFunc(slices.Clone(now.Entries), hasFailed)...)
-	slices.SortStableFunc(entries, func(a, b files.Entry) int { return strings.Compare(a.Path, b.Path) })
+	slices.SortStableFunc(entries, files.ByPath)
 	now.Entries = slices.CompactFunc(entries, func(a, b files.Entry) bool { return a.Path == b.Path })
 	return now
 }

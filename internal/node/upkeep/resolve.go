@@ -3,7 +3,6 @@ package upkeep
 import (
 	"path"
 	"slices"
-	"strings"
 
 	"reconcile/internal/config/files"
 	"reconcile/internal/sys/rootpath"
@@ -27,12 +26,11 @@ func (t *Target) resolveAgain(stored []files.Entry) []files.Entry {
 		return stored
 	}
 	// Where a symlink used to lead, the generation's files are put right too: it may lead there again.
-	byPath := func(a, b files.Entry) int { return strings.Compare(a.Path, b.Path) }
 	left := slices.DeleteFunc(slices.Clone(stored), func(e files.Entry) bool {
-		_, isResolved := slices.BinarySearchFunc(entries, e, byPath)
+		_, isResolved := slices.BinarySearchFunc(entries, e, files.ByPath)
 		return isResolved || !t.isStillThere(e)
 	})
-	return slices.SortedFunc(slices.Values(slices.Concat(entries, left)), byPath)
+	return slices.SortedFunc(slices.Values(slices.Concat(entries, left)), files.ByPath)
 }
 
 // isStillThere reports whether the place of a stored entry is still ours, and has neither gone nor moved.
