@@ -157,6 +157,21 @@ func TestWatchTellsOfAHold(t *testing.T) {
 	}
 }
 
+func TestWatchTellsOfAHoldWithoutValidManifests(t *testing.T) {
+	m := newWatched(t)
+	m.apply()
+	m.tree("os", "2")
+	m.apply()
+	m.run("reconcile", "rollback", "--sysroot", "sr")
+	m.write("m/broken.yaml", "kind: [")
+	w := m.watch(t, "m", "-o", "json")
+	w.healthIs(http.StatusServiceUnavailable, "held")
+	w.logs(`(?m)^\{.*"held":"[^"]`)
+	if held := w.metric("reconcile_held"); held != 1 {
+		t.Errorf("reconcile_held is %v", held)
+	}
+}
+
 func TestWatchStaysInAChosenEntry(t *testing.T) {
 	m := newWatched(t)
 	booted := func(generation string) {

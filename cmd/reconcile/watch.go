@@ -98,7 +98,7 @@ type jsonLines struct{ held string }
 func (*jsonLines) PassStarted() {}
 
 func (j *jsonLines) PassEnded(outcome controller.Outcome) {
-	report := controller.Report{Resources: []reconcilers.Result{}, Held: j.held}
+	report := controller.Report{Resources: []reconcilers.Result{}, Held: outcome.Held}
 	if outcome.Report != nil {
 		report = *outcome.Report
 	}

@@ -112,9 +112,9 @@ func (m *Metrics) PassEnded(outcome watch.Outcome) {
 		m.failed.Set(float64(failed))
 		m.pending.Set(float64(pending))
 		m.reboot.Set(map[bool]float64{true: 1}[report.RebootRequired])
-		m.held.Set(map[bool]float64{true: 1}[report.Held != ""])
-		m.isHeld.Store(report.Held != "")
 	}
+	m.held.Set(map[bool]float64{true: 1}[outcome.Held != ""])
+	m.isHeld.Store(outcome.Held != "")
 	if now, err := status.Read(m.sysroot); err == nil {
 		if m.revision.Reset(); now.Revision != "" {
 			m.revision.WithLabelValues(now.Revision).Set(1)

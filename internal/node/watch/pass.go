@@ -41,7 +41,9 @@ func (l *loop) pass(ctx context.Context, poll bool) bool {
 		outcome.Err = l.recordAndReboot(ctx, outcome, basis)
 	}
 	if outcome.Report != nil {
-		outcome.Err = errors.Join(outcome.Err, outcome.Report.Err())
+		outcome.Err, outcome.Held = errors.Join(outcome.Err, outcome.Report.Err()), outcome.Report.Held
+	} else if store, err := records.Open(l.Sysroot); err == nil {
+		outcome.Held, _ = store.Held().Load() // the next pass replaces a damaged one
 	}
 	l.watchDrift(outcome.Report)
 	l.news.tell(outcome)

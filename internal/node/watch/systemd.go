@@ -14,7 +14,6 @@ import (
 type Systemd struct {
 	busySince atomic.Pointer[time.Time]
 	stopping  sync.Once
-	held      string // as the last pass that could be made has it
 }
 
 // watchdogAfter is how long a pass may take before the watchdog is left to restart the watcher: one that
@@ -58,15 +57,12 @@ func (s *Systemd) PassStarted() { s.busySince.Store(new(time.Now())) }
 // PassEnded sets the line that `systemctl status` shows.
 func (s *Systemd) PassEnded(outcome Outcome) {
 	s.busySince.Store(nil)
-	if outcome.Report != nil {
-		s.held = outcome.Report.Held
-	}
 	status := "Converged"
 	switch {
-	case s.held != "" && outcome.Err != nil:
+	case outcome.Held != "" && outcome.Err != nil:
 		status = "Held, and failed: " + outcome.Err.Error()
-	case s.held != "":
-		status = "Held: " + s.held
+	case outcome.Held != "":
+		status = "Held: " + outcome.Held
 	case outcome.Err != nil:
 		status = "Failed: " + outcome.Err.Error()
 	case !outcome.Applied && outcome.Report.Changed:

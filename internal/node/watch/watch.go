@@ -35,6 +35,8 @@ type Outcome struct {
 	Err      error // all errors, the report's included
 	Duration time.Duration
 	Applied  bool // false in report-only mode
+	// Held is that of the Report. If no pass could be made, it is what the node has on record.
+	Held string
 }
 
 // firstRetry is the pause after the first failure. It doubles with each further one, up to the interval.
