@@ -67,6 +67,7 @@ type storedEntry struct {
 	KeepPerm   bool            `json:"keepPerm,omitempty"`
 	Capability []byte          `json:"capability,omitempty"`
 	Owner      string          `json:"owner,omitempty"`
+	OwnerNames string          `json:"ownerNames,omitempty"`
 	By         []Resource      `json:"by"`
 	Units      []records.Unit  `json:"units,omitempty"`
 }
@@ -141,7 +142,7 @@ func (dir DeclarationDir) Save(d Declaration, others []DeclarationDir) error {
 	for i, e := range slices.Concat(d.Entries, d.Former) {
 		entry := storedEntry{
 			Path: e.Path, Written: e.Written, Kind: e.Kind, Size: e.Content.size, Sum: e.Content.sum, Target: []byte(e.Target), Perm: e.Perm, Secret: e.Content.Secret,
-			KeepPerm: e.KeepPerm, Capability: e.Capability, Owner: e.Owner.String(), By: resourcesOf(e), Units: e.Units,
+			KeepPerm: e.KeepPerm, Capability: e.Capability, Owner: e.Owner.String(), OwnerNames: e.OwnerNames.String(), By: resourcesOf(e), Units: e.Units,
 		}
 		var err error
 		if e.Content.size > maxInlineSize {
@@ -216,7 +217,7 @@ func (dir DeclarationDir) Load(position string) (*Declaration, error) {
 		}
 		e := Entry{
 			Path: s.Path, Written: s.Written, Kind: s.Kind, Content: Content{Secret: s.Secret, data: s.Data, size: s.Size, sum: s.Sum}, Target: string(s.Target),
-			Perm: s.Perm, KeepPerm: s.KeepPerm, Capability: s.Capability, Owner: accounts.ParseOwner(s.Owner), Units: s.Units,
+			Perm: s.Perm, KeepPerm: s.KeepPerm, Capability: s.Capability, Owner: accounts.ParseOwner(s.Owner), OwnerNames: accounts.ParseOwner(s.OwnerNames), Units: s.Units,
 		}
 		if s.Size > maxInlineSize {
 			e.Content.source = dir.path(s.Sum.String())

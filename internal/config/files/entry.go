@@ -47,8 +47,9 @@ type Entry struct {
 	KeepPerm   bool // a folder that exists keeps the mode that it has
 	Capability []byte
 	Owner      accounts.Owner
-	Order      int  // of two claims to a path the higher wins
-	Inline     bool // within one resource, it wins over an entry that is not
+	OwnerNames accounts.Owner // of an entry from Recall, whose Owner is in numbers
+	Order      int            // of two claims to a path the higher wins
+	Inline     bool           // within one resource, it wins over an entry that is not
 	Claims     []Claim
 	Units      []records.Unit
 	Written    string   // the path before Compose, if there is a Via

@@ -44,6 +44,8 @@ type Record struct {
 	Gave *Access `json:"gave,omitempty"`
 	// WroteAs is how a manifest left a file or a symlink that it wrote in /var. Earlier versions do not keep it.
 	WroteAs *Access `json:"wroteAs,omitempty"`
+	// Owner is the declared owner of a path in /var, as it was written.
+	Owner string `json:"owner,omitempty"`
 	// AsFound says that a path was as declared. The record only tells that a manifest names it.
 	AsFound bool `json:"asFound,omitempty"`
 	// MadeWay says that a folder of data has come back from making way for a declared path, and may do so again.
@@ -83,7 +85,7 @@ const (
 func (r Record) equal(other Record) bool {
 	return r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
-		r.Gave.equal(other.Gave) && r.WroteAs.equal(other.WroteAs) &&
+		r.Gave.equal(other.Gave) && r.WroteAs.equal(other.WroteAs) && r.Owner == other.Owner &&
 		r.AsFound == other.AsFound && r.MadeWay == other.MadeWay && r.WasExposed == other.WasExposed && r.WasHidden == other.WasHidden && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }
 
@@ -92,7 +94,7 @@ func (r Record) isSaved() bool { return r.Replaced && r.Was == WasLocal }
 // sparingOthers returns what a folder goes back to when it is declared no more: its original, but for an
 // owner that someone has given it since a manifest did, and for permissions that they have taken away.
 func (r Record) sparingOthers(original, current State) State {
-	if r.Gave == nil || r.Replaced || !current.Mode.IsDir() {
+	if r.Gave == nil || !current.Mode.IsDir() {
 		return original
 	}
 	if current.UID != r.Gave.UID {

@@ -1,135 +1,145 @@
 package files
 
 import (
+	"cmp"
 	"fmt"
-	"maps"
 	"slices"
-	"strconv"
 	"strings"
 
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/sys/rootpath"
 )
 
-// A path of /var lingers when it is declared no more, and waits for --prune to take it back. Until then
-// it is a part of how a generation has run, so a rollback has to find it as it was.
+// A path of /var lingers when it is declared no more, and waits for --prune to take it back. It may also
+// linger in part: its content or mode while an Ownership still names it, or its owner while it is a parent.
 
 // ByPath is the order of entries from Compose.
 func ByPath(a, b Entry) int { return strings.Compare(a.Path, b.Path) }
 
-// Lingering lists, sorted, the paths of the ledger that the sorted entries do not declare. A folder that
-// they need only as a parent counts if a manifest has decided its owner or mode.
+// outlasts reports whether a manifest has decided more of a path than an entry now does.
+func (r Record) outlasts(e Entry) bool {
+	switch {
+	case r.AsFound:
+		return false
+	case e.Kind == Existing:
+		return r.SetMode || r.Replaced && !r.IsAbsent()
+	case e.Kind == Folder && e.KeepPerm:
+		return r.SetMode || r.SetOwner && !e.setsOwner()
+	}
+	return false
+}
+
+// Lingering lists, sorted, the paths of the ledger that linger beside some sorted entries.
 func (l *Ledger) Lingering(entries []Entry) (names []string) {
 	for name, record := range l.paths {
 		at, isDeclared := slices.BinarySearchFunc(entries, Entry{Path: name}, ByPath)
 		below, _ := slices.BinarySearchFunc(entries, Entry{Path: name + "/"}, ByPath)
-		isParent := isDeclared || below < len(entries) && rootpath.Under(entries[below].Path, name)
-		if record.AsFound || isDeclared && !entries[at].isMereParent() || isParent && !record.SetOwner {
-			continue
+		lingers := !record.AsFound
+		if isDeclared {
+			lingers = record.outlasts(entries[at])
+		} else if below < len(entries) && rootpath.Under(entries[below].Path, name) {
+			lingers = record.outlasts(Entry{Kind: Folder, KeepPerm: true})
 		}
-		names = append(names, name)
+		if lingers {
+			names = append(names, name)
+		}
 	}
 	slices.Sort(names)
 	return names
 }
 
-// lingers reports whether a step would take a declared owner or mode from a folder that is now a mere
-// parent, before its time.
-func (p *Plan) lingers(st *step, planned map[string]*step) bool {
-	isParent := st.entry != nil && st.entry.isMereParent() && st.current.Mode.IsDir()
-	return isParent && st.differs && st.known && st.old.SetOwner && !st.restores && !p.withdraws(st.path, planned)
+// waitsForPrune reports whether a path stays as it is, as far as it is declared no more.
+func (s *Scope) waitsForPrune(name string) bool {
+	_, isSpared := slices.BinarySearch(s.Spared, name)
+	return !s.Withdraw || isSpared
+}
+
+// lingersInPart reports whether a declared path is to keep what its entry no longer decides.
+func (s *Scope) lingersInPart(st *step) bool {
+	if st.entry == nil || !st.known || st.abandons || !st.old.outlasts(*st.entry) || !s.waitsForPrune(st.path) {
+		return false
+	}
+	if st.current.Mode.IsDir() {
+		return !st.old.Replaced || st.old.Wrote.has(markFolder) || !st.original.Exists()
+	}
+	return st.entry.Kind == Existing && st.current.Mode.IsRegular() && st.old.Replaced
+}
+
+// planLingering gives such a path its declared owner, and nothing else. If --prune would do just the
+// same, there is nothing to wait for.
+func (s *Scope) planLingering(st *step) (_ *step, err error) {
+	e, pruned := *st.entry, *st
+	st.wanted, st.lingers = st.current, true
+	if err := s.giveOwner(&st.wanted, e); err != nil {
+		return nil, err
+	}
+	if s.decide(&pruned) == nil && !pruned.restores && pruned.wanted.SameAccess(st.wanted.Meta) {
+		return &pruned, nil
+	}
+	if err := s.checkChown(st); err != nil {
+		return nil, err
+	}
+	if err := s.checkSwap(st); err != nil {
+		return nil, err
+	}
+	record := st.old
+	if e.setsOwner() {
+		record.noteOwner(e, st.wanted)
+	}
+	record.WasExposed = record.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()
+	st.differs, st.record = !st.current.SameAccess(st.wanted.Meta), &record
+	return st, nil
+}
+
+// noteOwner gives the record of a lingering path the owner that an Ownership has decided.
+func (r *Record) noteOwner(e Entry, wanted State) {
+	if by := e.ownerClaim().Resource; !slices.Contains(r.By, by) {
+		r.By = append(slices.Clip(r.By), by)
+	}
+	before := accounts.ParseOwner(r.Owner)
+	r.Owner = accounts.Owner{User: cmp.Or(e.Owner.User, before.User), Group: cmp.Or(e.Owner.Group, before.Group)}.String()
+	given := &Access{UID: wanted.UID, GID: wanted.GID}
+	switch {
+	case wanted.Mode.IsDir():
+		if r.Gave != nil {
+			given.Perm = r.Gave.Perm
+		} else if r.SetMode {
+			given.Perm = wanted.Mode.Perm()
+		}
+		r.Gave, r.SetOwner = given, true
+	case r.WroteAs != nil:
+		given.Perm, r.WroteAs = r.WroteAs.Perm, given
+	}
 }
 
 // Stamp sums up what manifests have last done to a path. It is empty if that is not on record.
-func (l *Ledger) Stamp(name string) string {
-	record := l.paths[name]
-	switch {
-	case record.AsFound:
+func (l *Ledger) Stamp(name string) string { return l.paths[name].stamp() }
+
+func (r Record) stamp() string {
+	if r.AsFound {
 		return "as found"
-	case record.Gave != nil:
-		return fmt.Sprint(record.Wrote, " ", *record.Gave)
-	case record.WroteAs != nil:
-		return fmt.Sprint(record.Wrote, " ", *record.WroteAs)
 	}
-	return string(record.Wrote)
+	if access := cmp.Or(r.Gave, r.WroteAs); access != nil {
+		return fmt.Sprint(r.Wrote, " ", *access)
+	}
+	return string(r.Wrote)
 }
 
-// Recall returns entries that would make some sorted paths as manifests have last left them. Content is
-// looked for in the declarations. A path is left out if too little is known of it, or if it is absent.
-func (l *Ledger) Recall(names []string, declarations []*Declaration) (entries []Entry) {
-	for _, name := range names {
-		record := l.paths[name]
-		e, isKnown := record.recall(name, declarations)
-		if !isKnown {
-			continue
-		}
-		e.Path, e.Written, e.Units, e.Claims = name, "", record.Units, nil
-		for _, resource := range record.By {
-			e.Claims = append(e.Claims, Claim{Resource: resource})
-		}
-		entries = append(entries, e)
-	}
-	return entries
-}
+// LetGo has the lingering paths that a plan is done with for good, each with its stamp. That is empty
+// for one that --prune takes back.
+type LetGo map[string]string
 
-func (r Record) recall(name string, declarations []*Declaration) (e Entry, isKnown bool) {
-	perm, isMade := r.madeWith()
-	switch {
-	case r.Gave != nil && r.SetMode:
-		return Entry{Kind: Folder, Perm: r.Gave.Perm, Owner: r.Gave.owner()}, true
-	case r.Gave != nil && isMade:
-		return Entry{Kind: Folder, Perm: perm, KeepPerm: true, Owner: r.Gave.owner()}, true
-	case r.Gave != nil:
-		return Entry{Kind: Existing, Owner: r.Gave.owner()}, true
-	case isMade:
-		return Entry{Kind: Folder, Perm: perm, KeepPerm: true}, true
-	case r.WroteAs == nil:
-		return Entry{}, false
-	}
-	for _, d := range declarations {
-		for _, entries := range [][]Entry{d.Entries, d.Former} {
-			i, found := slices.BinarySearchFunc(entries, Entry{Path: name}, ByPath)
-			if found && entries[i].Kind != Existing && markOf(entries[i]) == r.Wrote {
-				e = entries[i]
-				e.Perm, e.Owner, e.Content.Secret = r.WroteAs.Perm, r.WroteAs.owner(), r.Secret
-				return e, true
-			}
-		}
-	}
-	return Entry{}, false
-}
-
-func (a Access) owner() accounts.Owner {
-	return accounts.Owner{User: strconv.FormatUint(uint64(a.UID), 10), Group: strconv.FormatUint(uint64(a.GID), 10)}
-}
-
-// Revive returns the entries that a rollback to a declaration applies: its own, and those of its
-// lingering paths that a later manifest has changed. All others of them are spared.
-func (s *Scope) Revive(d *Declaration) (entries []Entry, spared []string) {
-	byPath := map[string]Entry{}
-	for i, name := range d.Lingering {
-		stamp := s.Ledger.Stamp(name)
-		at, isKnown := slices.BinarySearchFunc(d.Former, Entry{Path: name}, ByPath)
-		if isKnown && d.Former[at].Kind == Existing {
-			original, _ := s.Original(name) // what cannot be read can have no owner either
-			isKnown = original.Exists()
-		}
+// LetsGo leaves out a path that only makes way for another, or that a rollback takes back.
+func (p *Plan) LetsGo() LetGo {
+	paths := LetGo{}
+	for _, st := range p.steps {
 		switch {
-		case i >= len(d.LingeringAs) || stamp == "" || stamp == d.LingeringAs[i]:
-			spared = append(spared, name)
-		case isKnown:
-			byPath[name] = d.Former[at]
-		case s.Ledger.paths[name].SetOwner:
-			spared = append(spared, name) // to take it back could open it to more than either generation did
+		case st.lingers || st.entry != nil && !st.old.outlasts(*st.entry):
+		case p.scope.Withdraw && !p.scope.Rewind:
+			paths[st.path] = ""
+		case !st.differs && st.old.stamp() != "" && (st.entry == nil || st.entry.isMereParent()):
+			paths[st.path] = st.old.stamp()
 		}
 	}
-	if len(byPath) == 0 {
-		return d.Entries, spared
-	}
-	for _, e := range d.Entries {
-		if _, isRevived := byPath[e.Path]; !isRevived {
-			byPath[e.Path] = e
-		}
-	}
-	return slices.SortedFunc(maps.Values(byPath), ByPath), spared
+	return paths
 }

@@ -98,6 +98,9 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 		record.Wrote, record.Secret = markOf(e), e.Content.Secret
 	}
 	record.Gave, record.WroteAs = nil, nil
+	if s.HoldsData {
+		record.Owner = e.Owner.String()
+	}
 	if s.HoldsData && (e.Kind == File || e.Kind == Symlink) {
 		record.WroteAs = &Access{UID: st.wanted.UID, GID: st.wanted.GID, Perm: e.Perm}
 	}

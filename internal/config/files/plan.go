@@ -74,6 +74,8 @@ type step struct {
 	old               Record     // what the ledger says
 	known             bool       // old still tells the truth
 	abandons          bool       // the saved original is set aside; unless old is known, what is there stays
+	lingers           bool       // what its entry no longer decides waits for --prune
+	staysOnRecord     bool       // until --prune, a rollback can still tell whose owner and mode a filled folder has
 	waits             bool       // a folder that is declared no more goes after the absent paths in it
 	aside             string     // why current is set aside, if it is
 	slot              aside.Slot // where, if it is the original
@@ -152,13 +154,10 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 			p.fail(name, byPath[name], err)
 			continue
 		}
-		planned[name] = st
-		if !p.lingers(st, planned) {
-			p.steps = append(p.steps, st)
-			continue
+		if st.lingers {
+			p.Undeclared = append(p.Undeclared, Change{Resource: st.old.By[0], Path: name, Restores: true})
 		}
-		st.wanted = st.current
-		p.Undeclared = append(p.Undeclared, Change{Resource: st.old.By[0], Path: name, Restores: true})
+		planned[name], p.steps = st, append(p.steps, st)
 	}
 	for _, st := range slices.Backward(p.steps) {
 		if err := p.checkEmptied(st, planned); err != nil {
@@ -169,7 +168,7 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 	}
 	p.steps = slices.DeleteFunc(p.steps, func(st *step) bool {
 		if !st.differs && !st.abandons {
-			return blocked[st.path]
+			return blocked[st.path] || st.staysOnRecord
 		}
 		taken, err := p.take(st, planned)
 		if err != nil {
@@ -209,7 +208,7 @@ func (p *Plan) take(st *step, planned map[string]*step) (bool, error) {
 // withdraws reports whether a path that is declared no more is taken back now. That cannot wait if
 // a folder above it has to make way, or if declared paths were resolved through the symlink that it replaced.
 func (p *Plan) withdraws(name string, planned map[string]*step) bool {
-	if _, spared := slices.BinarySearch(p.scope.Spared, name); p.scope.Withdraw && !spared {
+	if !p.scope.waitsForPrune(name) {
 		return true
 	}
 	if st := planned[name]; p.via[name] && st != nil && st.wasReplaced() {
@@ -316,6 +315,7 @@ func (p *Plan) checkEmptied(st *step, planned map[string]*step) error {
 		isOthers := child == nil || child.wanted.Exists() || child.record != nil && child.record.isSaved()
 		if isOthers || p.withdraws(st.path, planned) && !p.withdraws(child.path, planned) {
 			st.wanted, st.differs, st.waits = st.current, false, false
+			st.staysOnRecord = st.old.SetOwner && !p.withdraws(st.path, planned)
 			break
 		}
 		st.waits = st.waits || child.waits || child.entry != nil

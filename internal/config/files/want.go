@@ -11,29 +11,47 @@ func (s *Scope) planPath(name string, e *Entry) (st *step, err error) {
 	if err := s.observe(st); err != nil {
 		return nil, err
 	}
-	replaces := false
+	// A folder that was made in /var is needed for as long as an Ownership names it.
+	if s.HoldsData && e != nil && e.Kind == Existing && st.wasReplaced() && st.current.Mode.IsDir() && !st.original.Exists() {
+		st.entry = &Entry{Path: name, Kind: Folder, Perm: 0o755, KeepPerm: true, Owner: e.Owner, Claims: e.Claims, Units: e.Units}
+	}
+	if s.lingersInPart(st) {
+		return s.planLingering(st)
+	}
+	return st, s.decide(st)
+}
+
+// decide works out what an observed path is to be, and what the ledger is to say of it.
+func (s *Scope) decide(st *step) (err error) {
+	e, replaces := st.entry, false
 	if st.wanted = st.original; e != nil {
 		if replaces, err = s.want(st, *e); err != nil {
-			return nil, err
+			return err
 		}
+	}
+	isTakenOver := false
+	if replaces && st.known && e.isMereParent() {
+		asMade := st.wanted
+		st.wanted = st.old.sparingOthers(asMade, st.current)
+		isTakenOver = !st.wanted.SameAccess(asMade.Meta) && !st.old.isSaved()
 	}
 	if !replaces && !st.wasReplaced() {
 		if err := s.checkChown(st); err != nil {
-			return nil, err
+			return err
 		}
 	}
 	if e != nil && (!replaces || st.wanted.Mode.IsDir()) {
 		if err := s.checkSwap(st); err != nil {
-			return nil, err
+			return err
 		}
 	}
 	st.restores = st.abandons || st.wasReplaced() && !replaces
 	equal, err := same(st.current, st.wanted)
-	if st.differs = !equal || st.swapsFolder(); err != nil || e == nil {
-		return st, err
+	if st.differs = !equal || st.swapsFolder(); err != nil || e == nil || isTakenOver {
+		return err
 	}
 	st.record, err = s.recordFor(st, replaces)
-	return st, err
+	return err
 }
 
 // observe finds what is at a path, and what would be there had it never been declared.
@@ -53,7 +71,7 @@ func (s *Scope) observe(st *step) (err error) {
 	if st.original, err = s.original(st.path, st.old, st.current); err != nil {
 		return err
 	}
-	if st.entry == nil {
+	if (st.entry == nil || st.entry.isMereParent()) && !st.old.Replaced {
 		st.original = st.old.sparingOthers(st.original, st.current)
 	}
 	if st.entry == nil && s.wouldDisclose(st) || s.isOutgrown(st) {
@@ -96,6 +114,8 @@ func (s *Scope) want(st *step, e Entry) (replaces bool, err error) {
 		return true, nil
 	case (e.Kind == Existing || e.Kind == Folder) && was.IsSymlink() && !s.trusts(st.path, st.original):
 		return false, untrusted(st.path)
+	case e.Kind == Existing && was == 0 && st.current.Exists():
+		return false, s.obstacle(st, "%s is to go, since no Overlay declares it any more, so it can have no owner; declare it again, or remove this entry", e.Path)
 	case e.Kind == Existing && was == 0:
 		return false, s.obstacle(st, "%s does not exist in the target, so it can have no owner; declare it in an Overlay, or remove this entry", e.Path)
 	case e.Kind == Existing, e.Kind == Folder && was.IsDir():
@@ -115,16 +135,23 @@ func (s *Scope) want(st *step, e Entry) (replaces bool, err error) {
 			}
 		}
 	}
+	if err := s.giveOwner(&wanted, e); err != nil {
+		return false, err
+	}
+	st.wanted = wanted
+	return replaces, nil
+}
+
+func (s *Scope) giveOwner(wanted *State, e Entry) (err error) {
 	if wanted.UID, wanted.GID, err = s.Accounts.Resolve(e.Owner, wanted.UID, wanted.GID); err != nil {
-		return false, &Error{Claim: e.ownerClaim(), Err: fmt.Errorf("%s: %w", e.Path, err)}
+		return &Error{Claim: e.ownerClaim(), Err: fmt.Errorf("%s: %w", e.Path, err)}
 	}
 	if s.Unprivileged {
 		kept := wanted.Xattrs.Without(inode.Capability)
 		wanted.Meta = wanted.Unprivileged()
 		wanted.Xattrs = kept
 	}
-	st.wanted = wanted
-	return replaces, nil
+	return nil
 }
 
 func stateOf(e Entry) (s State) {

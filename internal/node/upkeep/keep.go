@@ -30,12 +30,10 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	tree, _ := p.Stored(d.Commit) // without it, what the tree has put in /var counts as data
 	t, err := newTarget(p, d.Stateroot, p.Sysroot.Var(d.Stateroot), d, true, tree)
-	if err == nil && withVar && !p.Prune {
-		declared.Entries, t.variable.Spared = t.variable.Revive(declared)
-	}
-	if err == nil && len(declared.Entries) > 0 {
-		declared.Entries = t.resolveAgain(declared.Entries)
-		err = t.Learn(declared.Entries)
+	var all []files.Entry
+	if err == nil && len(declared.Entries)+len(declared.Former) > 0 {
+		all = t.resolveAgain(declared.Entries)
+		err = t.Learn(all)
 	}
 	if err != nil {
 		p.Fail(id, err)
@@ -51,13 +49,20 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	t.variable.Withdraw, t.variable.Rewind = true, !p.Prune
 	scopes := []*files.Scope{t.etc}
+	var revived []files.Entry
+	if withVar && !p.Prune {
+		revived, t.variable.Spared = t.variable.Revive(declared)
+	}
+	if len(revived) > 0 {
+		all = t.resolveAgain(declared.With(revived))
+	}
 	if withVar {
 		scopes = t.scopes()
 		t.variable.FollowMovedFiles(rootpath.Once(t.Readlink))
 	}
 	var laid []files.Change
 	for _, scope := range scopes {
-		entries := within(scope, declared.Entries)
+		entries := within(scope, all)
 		plan := scope.Plan(entries)
 		for len(plan.Faults) > 0 {
 			for _, fault := range plan.Faults {
@@ -66,10 +71,16 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 			}
 			plan = scope.Plan(entries)
 		}
+		if scope == t.variable {
+			letGo(ctx, p, d.Stateroot, plan)
+		}
 		outcome := job{pass: p, id: id, generation: d}.carryOut(ctx, scope, plan)
 		laid = append(laid, outcome.Changes...)
 		for _, fault := range slices.Concat(plan.Spoiled, outcome.Failed) {
 			p.Fail(pass.IDOf(fault.Resource), fault)
+		}
+		if scope == t.variable && !slices.ContainsFunc(revived, hasFailed(p)) {
+			restamp(ctx, p, d, revived, scope.Ledger)
 		}
 		for _, e := range entries {
 			p.Upkeep.Watched = append(p.Upkeep.Watched, scope.Current.(*files.Disk).HostPath(e.Path))

@@ -66,16 +66,6 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []st
 	p.Do(ctx, task)
 }
 
-// readable returns the declarations that can be read. What needs a damaged one reports it.
-func readable(dirs []files.DeclarationDir) (declarations []*files.Declaration) {
-	for _, dir := range dirs {
-		if declared, _ := dir.Load(""); declared != nil {
-			declarations = append(declarations, declared)
-		}
-	}
-	return declarations
-}
-
 // unpinStale lets go of what an outgoing generation had, if an earlier version has since changed its
 // files. It must come before this pass writes to the ledgers, which tell of that.
 func (t *Target) unpinStale(ctx context.Context, p *pass.Pass, line *pass.Line) {

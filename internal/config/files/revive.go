@@ -1,0 +1,147 @@
+package files
+
+import (
+	"cmp"
+	"maps"
+	"path"
+	"slices"
+	"strconv"
+
+	"reconcile/internal/config/accounts"
+)
+
+// Lingering paths are a part of how a generation has run. So its Declaration has them too, and a
+// rollback revives those that a later manifest has changed.
+
+// Recall returns entries that would make some sorted paths as manifests have last left them. Content is
+// looked for in the declarations. A path is left out if too little is known of it, or if it is absent.
+func (l *Ledger) Recall(names []string, declarations []*Declaration) (entries []Entry) {
+	for _, name := range names {
+		record := l.paths[name]
+		e, isKnown := record.recall(name, declarations)
+		if !isKnown {
+			continue
+		}
+		e.Path, e.Written, e.OwnerNames, e.Units, e.Claims = name, "", accounts.ParseOwner(record.Owner), record.Units, nil
+		for _, resource := range record.By {
+			e.Claims = append(e.Claims, Claim{Resource: resource})
+		}
+		entries = append(entries, e)
+	}
+	return entries
+}
+
+func (r Record) recall(name string, declarations []*Declaration) (e Entry, isKnown bool) {
+	perm, isMade := r.madeWith()
+	switch {
+	case r.Gave != nil && r.SetMode:
+		return Entry{Kind: Folder, Perm: r.Gave.Perm, Owner: r.Gave.owner()}, true
+	case r.Gave != nil && isMade:
+		return Entry{Kind: Folder, Perm: perm, KeepPerm: true, Owner: r.Gave.owner()}, true
+	case r.Gave != nil:
+		return Entry{Kind: Existing, Owner: r.Gave.owner()}, true
+	case isMade:
+		return Entry{Kind: Folder, Perm: perm, KeepPerm: true}, true
+	case r.WroteAs == nil:
+		return Entry{}, false
+	}
+	for _, d := range declarations {
+		for _, entries := range [][]Entry{d.Entries, d.Former} {
+			i, found := slices.BinarySearchFunc(entries, Entry{Path: name}, ByPath)
+			if found && entries[i].Kind != Existing && markOf(entries[i]) == r.Wrote {
+				e = entries[i]
+				e.Perm, e.Owner, e.Content.Secret = r.WroteAs.Perm, r.WroteAs.owner(), r.Secret
+				return e, true
+			}
+		}
+	}
+	return Entry{}, false
+}
+
+func (a Access) owner() accounts.Owner {
+	return accounts.Owner{User: strconv.FormatUint(uint64(a.UID), 10), Group: strconv.FormatUint(uint64(a.GID), 10)}
+}
+
+// Revive sorts the lingering paths of a declaration for a rollback to it. Those that no later manifest
+// has changed are spared. The others are revived or, failing that, taken back.
+func (s *Scope) Revive(d *Declaration) (revived []Entry, spared []string) {
+	for i, name := range d.Lingering {
+		record, isOnRecord := s.Ledger.paths[name]
+		at, isKnown := slices.BinarySearchFunc(d.Former, Entry{Path: name}, ByPath)
+		switch stamp := record.stamp(); {
+		case i >= len(d.LingeringAs) || stamp == d.LingeringAs[i] || isOnRecord && stamp == "": // an earlier version keeps no stamps
+			spared = append(spared, name)
+		case isKnown && s.canRevive(d.Former[at]):
+			revived = append(revived, s.withPresentOwner(d.Former[at]))
+		case record.SetOwner:
+			spared = append(spared, name) // to take it back could open it to more than either generation did
+		}
+	}
+	return revived, spared
+}
+
+// canRevive keeps what is declared no more from displacing data that no later manifest has.
+func (s *Scope) canRevive(e Entry) bool {
+	record := s.Ledger.paths[e.Path]
+	current, _ := s.Current.Stat(e.Path) // the plan reports what cannot be read
+	original, _ := s.Original(e.Path)
+	switch e.Kind {
+	case Existing:
+		return original.Exists() && !original.Mode.IsSymlink() || s.isInSavedFolder(e.Path)
+	case Folder:
+		return !original.Exists() || original.Mode.IsDir()
+	}
+	return record.Replaced || !current.Exists()
+}
+
+// withPresentOwner follows an account whose number has changed. One that is gone leaves its number.
+func (s *Scope) withPresentOwner(e Entry) Entry {
+	if _, _, err := s.Accounts.Resolve(e.OwnerNames, 0, 0); err == nil {
+		e.Owner = accounts.Owner{User: cmp.Or(e.OwnerNames.User, e.Owner.User), Group: cmp.Or(e.OwnerNames.Group, e.Owner.Group)}
+	}
+	return e
+}
+
+// isInSavedFolder reports whether a path is in a folder that has made way for a declared path.
+func (s *Scope) isInSavedFolder(name string) bool {
+	for dir := path.Dir(name); dir != s.Prefix; dir = path.Dir(dir) {
+		if original, _ := s.Original(dir); s.Ledger.paths[dir].isSaved() { // what cannot be read does not come back
+			saved, _ := savedView{dir, original}.Stat(name)
+			return saved.Exists() && !saved.Mode.IsSymlink()
+		}
+	}
+	return false
+}
+
+// With returns the declaration's entries, with revived ones added or put in their place.
+func (d *Declaration) With(revived []Entry) []Entry {
+	byPath := map[string]Entry{}
+	for _, e := range slices.Concat(d.Entries, revived) {
+		byPath[e.Path] = e
+	}
+	return slices.SortedFunc(maps.Values(byPath), ByPath)
+}
+
+// Restamp notes that revived paths linger again.
+func (d *Declaration) Restamp(revived []Entry, l *Ledger) (changed bool) {
+	for _, e := range revived {
+		if i, found := slices.BinarySearch(d.Lingering, e.Path); found && d.LingeringAs[i] != l.Stamp(e.Path) {
+			d.LingeringAs[i], changed = l.Stamp(e.Path), true
+		}
+	}
+	return changed
+}
+
+// Forget keeps a rollback from reviving paths that were let go of.
+func (d *Declaration) Forget(paths LetGo) (changed bool) {
+	for i, name := range slices.Backward(slices.Clone(d.Lingering)) {
+		stamp, isLetGo := paths[name]
+		if !isLetGo || i >= len(d.LingeringAs) || stamp != "" && stamp != d.LingeringAs[i] {
+			continue
+		}
+		d.Lingering, d.LingeringAs = slices.Delete(d.Lingering, i, i+1), slices.Delete(d.LingeringAs, i, i+1)
+		d.Former = slices.DeleteFunc(d.Former, func(e Entry) bool { return e.Path == name })
+		changed = true
+	}
+	return changed
+}
