@@ -75,7 +75,7 @@ type step struct {
 	known             bool       // old still tells the truth
 	abandons          bool       // the saved original is set aside; unless old is known, what is there stays
 	lingers           bool       // what its entry no longer decides waits for --prune
-	staysOnRecord     bool       // until --prune, a rollback can still tell whose owner and mode a filled folder has
+	staysOnRecord     bool       // a folder that cannot go yet is still ours
 	waits             bool       // a folder that is declared no more goes after the absent paths in it
 	aside             string     // why current is set aside, if it is
 	slot              aside.Slot // where, if it is the original
@@ -315,7 +315,8 @@ func (p *Plan) checkEmptied(st *step, planned map[string]*step) error {
 		isOthers := child == nil || child.wanted.Exists() || child.record != nil && child.record.isSaved()
 		if isOthers || p.withdraws(st.path, planned) && !p.withdraws(child.path, planned) {
 			st.wanted, st.differs, st.waits = st.current, false, false
-			st.staysOnRecord = st.old.SetOwner && !p.withdraws(st.path, planned)
+			holdsOurs := child != nil && (child.staysOnRecord || child.record != nil && child.record.Replaced && child.wanted.Exists())
+			st.staysOnRecord = holdsOurs || st.old.SetOwner && !p.withdraws(st.path, planned)
 			break
 		}
 		st.waits = st.waits || child.waits || child.entry != nil

@@ -119,3 +119,13 @@ func TestAnOwnerForDataThatIsAboutToComeBack(t *testing.T) {
 		t.Errorf("it is %q, %s", read("var/app/db"), access("var/app/db"))
 	}
 }
+
+func TestAParentOfAPathThatOnlyHasAnOwnerIsStillOurs(t *testing.T) {
+	m := newMachine(t)
+	m.apply(file("/var/app/db/conf", "declared"))
+	m.apply(Entry{Path: "/var/app/db", Kind: Existing, Owner: accounts.Owner{User: "500"}, Claims: claims})
+	m.apply(file("/var/app", "now a file"))
+	if read("var/app") != "now a file" {
+		t.Errorf("it is %q", read("var/app"))
+	}
+}
