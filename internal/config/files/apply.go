@@ -73,6 +73,7 @@ func (p *Plan) Apply(sync bool) (Outcome, error) {
 	for _, fault := range p.Spoiled {
 		w.skipped[fault.Path] = true
 	}
+	p.markLingering()
 	err := errors.Join(w.carryOut(p), p.scope.Links.save())
 	for _, copied := range w.unsealed {
 		_ = aside.Seal(copied) // its folder keeps it private anyway

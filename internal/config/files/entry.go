@@ -54,6 +54,7 @@ type Entry struct {
 	Units      []records.Unit
 	Written    string   // the path before Compose, if there is a Via
 	Via        []string // the symlinks of the target through which Compose has resolved the path
+	isRevived  bool
 }
 
 // Error is a fault of one resource.

@@ -46,6 +46,8 @@ type Record struct {
 	WroteAs *Access `json:"wroteAs,omitempty"`
 	// Owner is the declared owner of a path in /var, as it was written.
 	Owner string `json:"owner,omitempty"`
+	// Lingers says that a pass has left the path as it was, though it was declared no more.
+	Lingers bool `json:"lingers,omitempty"`
 	// AsFound says that a path was as declared. The record only tells that a manifest names it.
 	AsFound bool `json:"asFound,omitempty"`
 	// MadeWay says that a folder of data has come back from making way for a declared path, and may do so again.
@@ -85,7 +87,7 @@ const (
 func (r Record) equal(other Record) bool {
 	return r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
-		r.Gave.equal(other.Gave) && r.WroteAs.equal(other.WroteAs) && r.Owner == other.Owner &&
+		r.Gave.equal(other.Gave) && r.WroteAs.equal(other.WroteAs) && r.Owner == other.Owner && r.Lingers == other.Lingers &&
 		r.AsFound == other.AsFound && r.MadeWay == other.MadeWay && r.WasExposed == other.WasExposed && r.WasHidden == other.WasHidden && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }
 

@@ -54,6 +54,43 @@ func (s *Scope) waitsForPrune(name string) bool {
 	return !s.Withdraw || isSpared
 }
 
+// leave notes a path that is declared no more, and stays on record.
+func (p *Plan) leave(st *step) {
+	if p.scope.HoldsData && !st.old.Lingers {
+		p.unmarked = append(p.unmarked, st.path)
+	}
+}
+
+func (p *Plan) markLingering() {
+	for _, name := range p.unmarked {
+		record := p.scope.Ledger.paths[name]
+		record.Lingers = true
+		p.scope.Ledger.paths[name] = record
+	}
+}
+
+// isTheirsNow reports whether a manifest comes upon a lingering path that others have changed meanwhile.
+// What they have made of it is then the original, to which a rollback and --prune return.
+func (s *Scope) isTheirsNow(st *step) bool {
+	old, e, now := st.old, st.entry, st.current
+	if !old.Lingers || s.Rewind || !now.Exists() || old.IsAbsent() {
+		return false
+	}
+	switch {
+	case e == nil && !st.makesWay, e != nil && e.isMereParent():
+		return false
+	case e == nil || e.Kind == Absent || e.Kind == Existing && !now.Mode.IsSymlink():
+	case e.Kind == Existing || stateOf(*e).Mode.Type() != now.Mode.Type():
+		return false
+	}
+	left := cmp.Or(old.Gave, old.WroteAs)
+	if left == nil {
+		return false
+	}
+	hasOtherMode := (old.SetMode || old.WroteAs != nil && now.Mode.IsRegular()) && now.Mode.Perm() != left.Perm
+	return now.UID != left.UID || now.GID != left.GID || hasOtherMode || old.WroteAs != nil && !old.isAsWritten(now)
+}
+
 // lingersInPart reports whether a declared path is to keep what its entry no longer decides.
 func (s *Scope) lingersInPart(st *step) bool {
 	if st.entry == nil || !st.known || st.abandons || !st.old.outlasts(*st.entry) || !s.waitsForPrune(st.path) {
@@ -83,6 +120,7 @@ func (s *Scope) planLingering(st *step) (_ *step, err error) {
 		return nil, err
 	}
 	record := st.old
+	record.Lingers = !e.setsOwner()
 	if e.setsOwner() {
 		record.noteOwner(e, st.wanted)
 	}
@@ -134,6 +172,8 @@ func (p *Plan) LetsGo() LetGo {
 	paths := LetGo{}
 	for _, st := range p.steps {
 		switch {
+		case st.isTheirs:
+			paths[st.path] = st.old.stamp()
 		case st.lingers || st.entry != nil && !st.old.outlasts(*st.entry):
 		case p.scope.Withdraw && !p.scope.Rewind:
 			paths[st.path] = ""

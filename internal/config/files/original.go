@@ -90,7 +90,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 			}
 		}
 	}
-	record.By, record.Units, record.AsFound = resourcesOf(e), e.Units, asFound
+	record.By, record.Units, record.AsFound, record.Lingers = resourcesOf(e), e.Units, asFound, e.isRevived
 	record.MadeWay = st.old.MadeWay && !replaces
 	record.SetMode, record.SetOwner = e.setsMode(), st.wanted.Mode.IsDir() && e.setsOwner()
 	record.WasExposed = record.WasExposed || st.old.AsFound && st.old.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()

@@ -56,10 +56,11 @@ type Plan struct {
 	Faults     []*Error // of the manifests; a plan that has any cannot be carried out
 	Spoiled    []*Error // of paths that are left out
 
-	scope   *Scope
-	entries []Entry
-	via     map[string]bool // see Entry.Via
-	steps   []*step         // parents first
+	scope    *Scope
+	entries  []Entry
+	via      map[string]bool // see Entry.Via
+	unmarked []string        // the lingering paths whose records do not say so yet
+	steps    []*step         // parents first
 }
 
 // step is all there is to know about one path.
@@ -75,6 +76,8 @@ type step struct {
 	known             bool       // old still tells the truth
 	abandons          bool       // the saved original is set aside; unless old is known, what is there stays
 	lingers           bool       // what its entry no longer decides waits for --prune
+	makesWay          bool       // it is declared no more, and a folder above it goes
+	isTheirs          bool       // see isTheirsNow
 	staysOnRecord     bool       // a folder that cannot go yet is still ours
 	waits             bool       // a folder that is declared no more goes after the absent paths in it
 	aside             string     // why current is set aside, if it is
@@ -107,7 +110,7 @@ func (st *step) resource() Resource {
 
 // IsEmpty reports whether neither a file nor a record has to change.
 func (p *Plan) IsEmpty() bool {
-	return !p.scope.Links.isUnsaved() && !slices.ContainsFunc(p.steps, func(s *step) bool { return s.differs || s.abandons || p.recordChanges(s) })
+	return !p.scope.Links.isUnsaved() && len(p.unmarked) == 0 && !slices.ContainsFunc(p.steps, func(s *step) bool { return s.differs || s.abandons || p.recordChanges(s) })
 }
 
 func (p *Plan) recordChanges(s *step) bool {
@@ -145,7 +148,7 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 			blocked[name] = blocked[path.Dir(name)]
 			continue
 		}
-		st, err := s.planPath(name, byPath[name])
+		st, err := s.planPath(name, byPath[name], byPath[name] == nil && p.makesWay(name, planned))
 		if err != nil && p.comesBack(name, planned) {
 			continue // see carryOut
 		}
@@ -167,6 +170,9 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 		}
 	}
 	p.steps = slices.DeleteFunc(p.steps, func(st *step) bool {
+		if st.staysOnRecord {
+			p.leave(st)
+		}
 		if !st.differs && !st.abandons {
 			return blocked[st.path] || st.staysOnRecord
 		}
@@ -183,6 +189,7 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 func (p *Plan) take(st *step, planned map[string]*step) (bool, error) {
 	if st.entry == nil && !p.withdraws(st.path, planned) {
 		p.Undeclared = append(p.Undeclared, Change{Resource: st.resource(), Path: st.path, Restores: true})
+		p.leave(st)
 		return false, nil
 	}
 	if st.abandons {
@@ -214,6 +221,11 @@ func (p *Plan) withdraws(name string, planned map[string]*step) bool {
 	if st := planned[name]; p.via[name] && st != nil && st.wasReplaced() {
 		return !st.current.Exists() || st.old.isAsWritten(st.current)
 	}
+	return p.makesWay(name, planned)
+}
+
+// makesWay reports whether a folder above a path is to be removed or replaced.
+func (p *Plan) makesWay(name string, planned map[string]*step) bool {
 	for name != p.scope.Prefix {
 		name = path.Dir(name)
 		if above := planned[name]; above != nil && above.entry != nil && above.current.Mode.IsDir() && !above.wanted.Mode.IsDir() {

@@ -72,7 +72,9 @@ func (s *Scope) Revive(d *Declaration) (revived []Entry, spared []string) {
 		case i >= len(d.LingeringAs) || stamp == d.LingeringAs[i] || isOnRecord && stamp == "": // an earlier version keeps no stamps
 			spared = append(spared, name)
 		case isKnown && s.canRevive(d.Former[at]):
-			revived = append(revived, s.withPresentOwner(d.Former[at]))
+			e := s.withPresentOwner(d.Former[at])
+			e.isRevived = true
+			revived = append(revived, e)
 		case record.SetOwner:
 			spared = append(spared, name) // to take it back could open it to more than either generation did
 		}

@@ -6,8 +6,8 @@ import (
 	"reconcile/internal/sys/inode"
 )
 
-func (s *Scope) planPath(name string, e *Entry) (st *step, err error) {
-	st = &step{path: name, entry: e}
+func (s *Scope) planPath(name string, e *Entry, makesWay bool) (st *step, err error) {
+	st = &step{path: name, entry: e, makesWay: makesWay}
 	if err := s.observe(st); err != nil {
 		return nil, err
 	}
@@ -40,7 +40,8 @@ func (s *Scope) decide(st *step) (err error) {
 			return err
 		}
 	}
-	if e != nil && (!replaces || st.wanted.Mode.IsDir()) {
+	// A file that was written is replaced, and never opened up.
+	if e != nil && (!replaces && !st.wasReplaced() || st.wanted.Mode.IsDir()) {
 		if err := s.checkSwap(st); err != nil {
 			return err
 		}
@@ -79,7 +80,7 @@ func (s *Scope) observe(st *step) (err error) {
 		return nil
 	}
 	yields, err := s.yields(st)
-	if yields {
+	if st.isTheirs = s.isTheirsNow(st); yields || st.isTheirs {
 		st.abandons = st.old.isSaved() && st.original.Exists()
 		st.known, st.original = false, st.current
 	}
