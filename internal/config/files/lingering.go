@@ -23,7 +23,7 @@ func (r Record) outlasts(e Entry) bool {
 		return false
 	case e.Kind == Existing:
 		return r.SetMode || r.Replaced && !r.IsAbsent()
-	case e.Kind == Folder && e.KeepPerm:
+	case e.Kind == Folder && e.KeepPerm && !e.Inline:
 		return r.SetMode || r.SetOwner && !e.setsOwner()
 	}
 	return false
@@ -111,7 +111,11 @@ func (s *Scope) planLingering(st *step) (_ *step, err error) {
 		return nil, err
 	}
 	if s.decide(&pruned) == nil && !pruned.restores && pruned.wanted.SameAccess(st.wanted.Meta) {
-		return &pruned, nil
+		if pruned.record != nil || !st.old.Replaced {
+			return &pruned, nil
+		}
+		st.lingers, st.staysOnRecord = false, true // as in checkEmptied
+		return st, nil
 	}
 	if err := s.checkChown(st); err != nil {
 		return nil, err
@@ -175,7 +179,7 @@ func (p *Plan) LetsGo() LetGo {
 		case st.isTheirs:
 			paths[st.path] = st.old.stamp()
 		case st.lingers || st.entry != nil && !st.old.outlasts(*st.entry):
-		case p.scope.Withdraw && !p.scope.Rewind:
+		case st.differs && p.scope.Withdraw && !p.scope.Rewind:
 			paths[st.path] = ""
 		case !st.differs && st.old.stamp() != "" && (st.entry == nil || st.entry.isMereParent()):
 			paths[st.path] = st.old.stamp()

@@ -81,6 +81,8 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 		if record, err = s.remember(st.path, st.original, replaces); err != nil {
 			return nil, err
 		}
+	case s.HoldsData && replaces && st.current.Mode.IsDir() && e.setsMode() && !record.SetMode && !record.isSaved():
+		record.Perm = st.current.Mode.Perm() // its service may have closed it since it was made
 	case !replaces && st.current.Mode.IsDir() && !record.SetMode:
 		// The mode to go back to is the one from just before a manifest decides it.
 		if untouched := st.current.Mode.Perm() == record.Perm; untouched || e.setsMode() {

@@ -82,15 +82,23 @@ func (s *Scope) Revive(d *Declaration) (revived []Entry, spared []string) {
 	return revived, spared
 }
 
-// canRevive keeps what is declared no more from displacing data that no later manifest has.
+// canRevive keeps what is declared no more from displacing data that no later manifest has, and from
+// failing the paths that are declared.
 func (s *Scope) canRevive(e Entry) bool {
-	record := s.Ledger.paths[e.Path]
-	current, _ := s.Current.Stat(e.Path) // the plan reports what cannot be read
+	for dir := path.Dir(e.Path); dir != s.Prefix; dir = path.Dir(dir) {
+		if above, _ := s.Original(dir); above.Exists() && !above.Mode.IsDir() { // the plan reports what cannot be read
+			return false
+		}
+	}
+	record, isOnRecord := s.Ledger.paths[e.Path]
+	current, _ := s.Current.Stat(e.Path)
 	original, _ := s.Original(e.Path)
-	switch e.Kind {
-	case Existing:
+	switch {
+	case !isOnRecord && current.Exists() && current.Mode&0o004 == 0 && s.isExposed(e.Path):
+		return false // see checkSwap
+	case e.Kind == Existing:
 		return original.Exists() && !original.Mode.IsSymlink() || s.isInSavedFolder(e.Path)
-	case Folder:
+	case e.Kind == Folder:
 		return !original.Exists() || original.Mode.IsDir()
 	}
 	return record.Replaced || !current.Exists()
@@ -136,14 +144,20 @@ func (d *Declaration) Restamp(revived []Entry, l *Ledger) (changed bool) {
 
 // Forget keeps a rollback from reviving paths that were let go of.
 func (d *Declaration) Forget(paths LetGo) (changed bool) {
-	for i, name := range slices.Backward(slices.Clone(d.Lingering)) {
-		stamp, isLetGo := paths[name]
-		if !isLetGo || i >= len(d.LingeringAs) || stamp != "" && stamp != d.LingeringAs[i] {
-			continue
-		}
-		d.Lingering, d.LingeringAs = slices.Delete(d.Lingering, i, i+1), slices.Delete(d.LingeringAs, i, i+1)
-		d.Former = slices.DeleteFunc(d.Former, func(e Entry) bool { return e.Path == name })
-		changed = true
+	if len(d.LingeringAs) != len(d.Lingering) {
+		return false // without stamps nothing is revived
 	}
+	var names, stamps []string
+	for i, name := range d.Lingering {
+		if stamp, isLetGo := paths[name]; !isLetGo || stamp != "" && stamp != d.LingeringAs[i] {
+			names, stamps = append(names, name), append(stamps, d.LingeringAs[i])
+		}
+	}
+	changed = len(names) < len(d.Lingering)
+	d.Lingering, d.LingeringAs = names, stamps
+	d.Former = slices.DeleteFunc(d.Former, func(e Entry) bool {
+		_, lingers := slices.BinarySearch(names, e.Path)
+		return !lingers
+	})
 	return changed
 }

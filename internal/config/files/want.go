@@ -30,10 +30,12 @@ func (s *Scope) decide(st *step) (err error) {
 		}
 	}
 	isTakenOver := false
-	if replaces && st.known && e.isMereParent() {
+	if replaces && st.known && e.isMereParent() && !st.old.isSaved() {
 		asMade := st.wanted
-		st.wanted = st.old.sparingOthers(asMade, st.current)
-		isTakenOver = !st.wanted.SameAccess(asMade.Meta) && !st.old.isSaved()
+		if st.wanted, err = s.demoted(st); err != nil {
+			return err
+		}
+		isTakenOver = !st.wanted.SameAccess(asMade.Meta)
 	}
 	if !replaces && !st.wasReplaced() {
 		if err := s.checkChown(st); err != nil {
@@ -53,6 +55,17 @@ func (s *Scope) decide(st *step) (err error) {
 	}
 	st.record, err = s.recordFor(st, replaces)
 	return err
+}
+
+// demoted returns what a folder that a manifest has made is to be, now that it is a mere parent. One in
+// which a service keeps data stays as it is, except in a rollback.
+func (s *Scope) demoted(st *step) (State, error) {
+	if s.HoldsData && !s.Rewind && st.old.SetOwner && st.current.Mode.IsDir() {
+		if isFilled, err := s.isForeign(st); isFilled || err != nil {
+			return st.current, err
+		}
+	}
+	return st.old.sparingOthers(st.wanted, st.current), nil
 }
 
 // observe finds what is at a path, and what would be there had it never been declared.
@@ -133,6 +146,8 @@ func (s *Scope) want(st *step, e Entry) (replaces bool, err error) {
 			wanted.Xattrs = st.current.Xattrs
 			if !e.setsMode() && !st.old.SetMode {
 				wanted.Mode = st.current.Mode
+			} else if !e.setsMode() && st.old.Perm != 0 && !st.old.isSaved() {
+				wanted.Mode = inode.Directory | inode.Mode(st.old.Perm)
 			}
 		}
 	}
