@@ -182,7 +182,7 @@ func (w *writer) withdraw(steps []*step) error {
 			}
 		}
 		delete(w.scope.Ledger.paths, st.path)
-		if back := st.original; w.scope.HoldsData && st.entry != nil && slices.Contains(refilled, st.path) {
+		if back := st.original; w.scope.HoldsData && st.entry != nil && (slices.Contains(refilled, st.path) || st.isTheirs && back.Mode.IsDir()) {
 			w.scope.Ledger.paths[st.path] = Record{By: st.old.By, Was: WasLocal, UID: back.UID, GID: back.GID, Perm: back.Mode.Perm(), AsFound: true, MadeWay: true}
 		}
 		return nil

@@ -18,9 +18,12 @@ func (s *Scope) isAsMade(current State, perm uint32) bool {
 }
 
 // isTakenOver reports whether a folder that was made as a mere parent has since been changed or
-// replaced. It is then no longer ours in any way.
+// replaced, or one that lingers has been moved behind a symlink. It is then no longer ours in any way.
 func (s *Scope) isTakenOver(record Record, current State) bool {
 	perm, isFolder := record.madeWith()
+	if isFolder && record.Lingers && current.Mode.IsSymlink() && !record.isSaved() {
+		return true
+	}
 	return isFolder && record.Was != WasLocal && !record.SetOwner && current.Exists() && !s.isAsMade(current, perm)
 }
 
@@ -143,7 +146,7 @@ const (
 	reasonChanged    = "it was changed on this machine"
 	reasonSuperseded = "it is what was there before the path was declared; what is there now stays"
 	reasonOutgrown   = "it is what was there before the path was declared, and a folder is needed there now"
-	reasonHomeless   = "it is what was there before the path was declared, and its folder is gone"
+	reasonHomeless   = "it is what was there before the path was declared, and its folder is gone, or is private no more"
 )
 
 // isTooLargeToSave reports whether an original in /etc is set aside for good. The ledger's copy goes

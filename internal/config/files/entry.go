@@ -73,6 +73,9 @@ func (e Entry) fault(err error) *Error { return &Error{Claim: e.Claims[0], Err: 
 func (e Entry) setsMode() bool  { return e.Kind == Folder && !e.KeepPerm }
 func (e Entry) setsOwner() bool { return e.setsMode() || e.Owner != accounts.Owner{} }
 
+// needsParents reports whether the folders above the entry's path are made for it.
+func (e Entry) needsParents() bool { return e.Kind != Absent && e.Kind != Existing }
+
 // isMereParent reports whether the entry asks only that there is a folder.
 func (e Entry) isMereParent() bool { return e.Kind == Folder && !e.setsOwner() }
 

@@ -33,11 +33,10 @@ func (r Record) outlasts(e Entry) bool {
 func (l *Ledger) Lingering(entries []Entry) (names []string) {
 	for name, record := range l.paths {
 		at, isDeclared := slices.BinarySearchFunc(entries, Entry{Path: name}, ByPath)
-		below, _ := slices.BinarySearchFunc(entries, Entry{Path: name + "/"}, ByPath)
 		lingers := !record.AsFound
 		if isDeclared {
 			lingers = record.outlasts(entries[at])
-		} else if below < len(entries) && rootpath.Under(entries[below].Path, name) {
+		} else if isParent(name, entries) {
 			lingers = record.outlasts(Entry{Kind: Folder, KeepPerm: true})
 		}
 		if lingers {
@@ -46,6 +45,20 @@ func (l *Ledger) Lingering(entries []Entry) (names []string) {
 	}
 	slices.Sort(names)
 	return names
+}
+
+// isParent reports whether any of some sorted entries needs a folder.
+func isParent(dir string, entries []Entry) bool {
+	first, _ := slices.BinarySearchFunc(entries, Entry{Path: dir + "/"}, ByPath)
+	for _, e := range entries[first:] {
+		if !rootpath.Under(e.Path, dir) {
+			break
+		}
+		if e.needsParents() {
+			return true
+		}
+	}
+	return false
 }
 
 // waitsForPrune reports whether a path stays as it is, as far as it is declared no more.
@@ -69,26 +82,31 @@ func (p *Plan) markLingering() {
 	}
 }
 
-// isTheirsNow reports whether a manifest comes upon a lingering path that others have changed meanwhile.
-// What they have made of it is then the original, to which a rollback and --prune return.
-func (s *Scope) isTheirsNow(st *step) bool {
-	old, e, now := st.old, st.entry, st.current
-	if !old.Lingers || s.Rewind || !now.Exists() || old.IsAbsent() {
-		return false
+// isTheirsNow reports whether a manifest comes upon a lingering path that others have rewritten, filled or
+// deleted meanwhile. What they have made of it is then the original, to which a rollback and --prune return.
+func (s *Scope) isTheirsNow(st *step) (bool, error) {
+	switch old := st.old; {
+	case !old.Lingers || s.Rewind || !st.canStartAfresh():
+		return false, nil
+	case old.IsAbsent():
+		return s.isForeign(st)
+	default:
+		return !st.current.Exists() || old.WroteAs != nil && !old.isAsWritten(st.current), nil
 	}
+}
+
+// canStartAfresh reports whether a manifest changes a path, and could do so had it never been declared.
+func (st *step) canStartAfresh() bool {
+	e, now := st.entry, st.current.Mode
 	switch {
-	case e == nil && !st.makesWay, e != nil && e.isMereParent():
-		return false
-	case e == nil || e.Kind == Absent || e.Kind == Existing && !now.Mode.IsSymlink():
-	case e.Kind == Existing || stateOf(*e).Mode.Type() != now.Mode.Type():
-		return false
+	case e == nil:
+		return st.makesWay
+	case e.Kind == Folder:
+		return !e.isMereParent() && (now == 0 || now.IsDir())
+	case e.Kind == Existing:
+		return now != 0 && !now.IsSymlink()
 	}
-	left := cmp.Or(old.Gave, old.WroteAs)
-	if left == nil {
-		return false
-	}
-	hasOtherMode := (old.SetMode || old.WroteAs != nil && now.Mode.IsRegular()) && now.Mode.Perm() != left.Perm
-	return now.UID != left.UID || now.GID != left.GID || hasOtherMode || old.WroteAs != nil && !old.isAsWritten(now)
+	return !now.IsSpecial() && (e.Kind == Absent || !now.IsDir() || st.old.IsAbsent() && st.original.Mode.IsDir())
 }
 
 // lingersInPart reports whether a declared path is to keep what its entry no longer decides.
@@ -124,7 +142,7 @@ func (s *Scope) planLingering(st *step) (_ *step, err error) {
 		return nil, err
 	}
 	record := st.old
-	record.Lingers = !e.setsOwner()
+	record.Lingers = true
 	if e.setsOwner() {
 		record.noteOwner(e, st.wanted)
 	}
@@ -138,8 +156,7 @@ func (r *Record) noteOwner(e Entry, wanted State) {
 	if by := e.ownerClaim().Resource; !slices.Contains(r.By, by) {
 		r.By = append(slices.Clip(r.By), by)
 	}
-	before := accounts.ParseOwner(r.Owner)
-	r.Owner = accounts.Owner{User: cmp.Or(e.Owner.User, before.User), Group: cmp.Or(e.Owner.Group, before.Group)}.String()
+	r.Owner = overlaid(e.Owner, accounts.ParseOwner(r.Owner)).String()
 	given := &Access{UID: wanted.UID, GID: wanted.GID}
 	switch {
 	case wanted.Mode.IsDir():
@@ -165,25 +182,4 @@ func (r Record) stamp() string {
 		return fmt.Sprint(r.Wrote, " ", *access)
 	}
 	return string(r.Wrote)
-}
-
-// LetGo has the lingering paths that a plan is done with for good, each with its stamp. That is empty
-// for one that --prune takes back.
-type LetGo map[string]string
-
-// LetsGo leaves out a path that only makes way for another, or that a rollback takes back.
-func (p *Plan) LetsGo() LetGo {
-	paths := LetGo{}
-	for _, st := range p.steps {
-		switch {
-		case st.isTheirs:
-			paths[st.path] = st.old.stamp()
-		case st.lingers || st.entry != nil && !st.old.outlasts(*st.entry):
-		case st.differs && p.scope.Withdraw && !p.scope.Rewind:
-			paths[st.path] = ""
-		case !st.differs && st.old.stamp() != "" && (st.entry == nil || st.entry.isMereParent()):
-			paths[st.path] = st.old.stamp()
-		}
-	}
-	return paths
 }

@@ -297,7 +297,7 @@ func (s *Scope) gather(entries []Entry) (byPath map[string]*Entry, frozen map[st
 			continue
 		}
 		byPath[e.Path] = &entries[i]
-		if e.Kind == Absent || e.Kind == Existing || e.Path == s.Prefix {
+		if !e.needsParents() || e.Path == s.Prefix {
 			continue
 		}
 		// Entries are sorted, so a folder that is declared itself has been seen.

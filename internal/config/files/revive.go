@@ -107,9 +107,14 @@ func (s *Scope) canRevive(e Entry) bool {
 // withPresentOwner follows an account whose number has changed. One that is gone leaves its number.
 func (s *Scope) withPresentOwner(e Entry) Entry {
 	if _, _, err := s.Accounts.Resolve(e.OwnerNames, 0, 0); err == nil {
-		e.Owner = accounts.Owner{User: cmp.Or(e.OwnerNames.User, e.Owner.User), Group: cmp.Or(e.OwnerNames.Group, e.Owner.Group)}
+		e.Owner = overlaid(e.OwnerNames, e.Owner)
 	}
 	return e
+}
+
+// overlaid fills the empty parts of one owner from another.
+func overlaid(top, below accounts.Owner) accounts.Owner {
+	return accounts.Owner{User: cmp.Or(top.User, below.User), Group: cmp.Or(top.Group, below.Group)}
 }
 
 // isInSavedFolder reports whether a path is in a folder that has made way for a declared path.
@@ -127,6 +132,8 @@ func (s *Scope) isInSavedFolder(name string) bool {
 func (d *Declaration) With(revived []Entry) []Entry {
 	byPath := map[string]Entry{}
 	for _, e := range slices.Concat(d.Entries, revived) {
+		declared := byPath[e.Path].Owner
+		e.Owner = overlaid(declared, e.Owner)
 		byPath[e.Path] = e
 	}
 	return slices.SortedFunc(maps.Values(byPath), ByPath)
@@ -139,25 +146,5 @@ func (d *Declaration) Restamp(revived []Entry, l *Ledger) (changed bool) {
 			d.LingeringAs[i], changed = l.Stamp(e.Path), true
 		}
 	}
-	return changed
-}
-
-// Forget keeps a rollback from reviving paths that were let go of.
-func (d *Declaration) Forget(paths LetGo) (changed bool) {
-	if len(d.LingeringAs) != len(d.Lingering) {
-		return false // without stamps nothing is revived
-	}
-	var names, stamps []string
-	for i, name := range d.Lingering {
-		if stamp, isLetGo := paths[name]; !isLetGo || stamp != "" && stamp != d.LingeringAs[i] {
-			names, stamps = append(names, name), append(stamps, d.LingeringAs[i])
-		}
-	}
-	changed = len(names) < len(d.Lingering)
-	d.Lingering, d.LingeringAs = names, stamps
-	d.Former = slices.DeleteFunc(d.Former, func(e Entry) bool {
-		_, lingers := slices.BinarySearch(names, e.Path)
-		return !lingers
-	})
 	return changed
 }

@@ -42,7 +42,7 @@ func (s *Scope) isExposed(name string) bool {
 func (s *Scope) isHidden(name string) bool {
 	for name != s.Prefix {
 		name = path.Dir(name)
-		if above, err := s.Current.Stat(name); err == nil && above.Mode.IsDir() && !above.IsAccounts() && above.Mode&0o001 == 0 {
+		if above, err := s.Current.Stat(name); err == nil && isPrivateFolder(above) {
 			return true
 		}
 	}
@@ -53,7 +53,23 @@ func (s *Scope) isHidden(name string) bool {
 // put in the place of the private one that it was taken from.
 func (s *Scope) wouldDisclose(st *step) bool {
 	comesBack := st.entry == nil || st.entry.Kind == Existing || st.entry.Kind == Folder
-	return comesBack && st.old.WasHidden && st.original.Exists() && !s.isHidden(st.path) && s.isExposed(st.path)
+	return comesBack && st.old.WasHidden && st.original.Exists() && !s.isHidden(st.path) && s.isExposed(st.path) && !s.wasOpenedByManifest(st.path)
+}
+
+// wasOpenedByManifest reports whether a private folder above a path is still the same one, and open only
+// because a manifest has declared it so, with all that it holds.
+func (s *Scope) wasOpenedByManifest(name string) bool {
+	for name != s.Prefix {
+		name = path.Dir(name)
+		if above, err := s.Original(name); err == nil && isPrivateFolder(above) && !s.isExposed(name) {
+			return true
+		}
+	}
+	return false
+}
+
+func isPrivateFolder(state State) bool {
+	return state.Mode.IsDir() && !state.IsAccounts() && state.Mode&0o001 == 0
 }
 
 // shipped returns what the tree itself has at a path.

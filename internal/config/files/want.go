@@ -92,8 +92,11 @@ func (s *Scope) observe(st *step) (err error) {
 		st.abandons, st.original = true, State{}
 		return nil
 	}
+	if st.isTheirs, err = s.isTheirsNow(st); err != nil {
+		return err
+	}
 	yields, err := s.yields(st)
-	if st.isTheirs = s.isTheirsNow(st); yields || st.isTheirs {
+	if yields || st.isTheirs {
 		st.abandons = st.old.isSaved() && st.original.Exists()
 		st.known, st.original = false, st.current
 	}

@@ -127,7 +127,7 @@ func (t *Target) settleVar(ctx context.Context, p *pass.Pass, stateroot *v1.Stat
 	for _, change := range plan.Undeclared {
 		p.Note(pass.IDOf(change.Resource), change.Path+" is declared no more; --prune takes it back")
 	}
-	letGo(ctx, p, stateroot.Metadata.Name, plan)
+	amendAll(ctx, p, stateroot.Metadata.Name, plan)
 	converge(ctx, p, lines[0], t.variable, plan)
 	var laid []files.Change
 	for _, line := range lines {

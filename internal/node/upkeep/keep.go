@@ -72,7 +72,7 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 			plan = scope.Plan(entries)
 		}
 		if scope == t.variable {
-			letGo(ctx, p, d.Stateroot, plan)
+			amendAll(ctx, p, d.Stateroot, plan)
 		}
 		outcome := job{pass: p, id: id, generation: d}.carryOut(ctx, scope, plan)
 		laid = append(laid, outcome.Changes...)

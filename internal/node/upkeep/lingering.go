@@ -19,13 +19,13 @@ func readable(dirs []files.DeclarationDir) (declarations []*files.Declaration) {
 	return declarations
 }
 
-// letGo takes the paths that a plan for /var is done with out of all the stateroot's declarations. It comes
-// before the plan is carried out, so that no crash leaves a rollback something to bring back.
-func letGo(ctx context.Context, p *pass.Pass, stateroot string, plan *files.Plan) {
-	paths := plan.LetsGo()
+// amendAll tells the stateroot's declarations what a plan for /var has found out about their lingering
+// paths. It comes before the plan is carried out, so that no crash has a rollback undo a --prune.
+func amendAll(ctx context.Context, p *pass.Pass, stateroot string, plan *files.Plan) {
+	amendments := plan.Amendments()
 	for _, d := range p.Sysroot.Deployments {
-		if len(paths) > 0 && d.Stateroot == stateroot {
-			amend(ctx, p, d, func(declared *files.Declaration) bool { return declared.Forget(paths) })
+		if len(amendments) > 0 && d.Stateroot == stateroot {
+			amend(ctx, p, d, func(declared *files.Declaration) bool { return declared.Amend(amendments) })
 		}
 	}
 }

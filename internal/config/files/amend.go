@@ -1,0 +1,92 @@
+package files
+
+import (
+	"cmp"
+	"slices"
+)
+
+// Amendment is what a plan finds out about a lingering path, and the declarations that have it must learn.
+type Amendment struct {
+	stamp string // it is for those that have the path with this stamp; if empty, for all
+	// given is an owner and a mode that someone has given the path. Without it, the path is let go of.
+	given *Access
+}
+
+// stampByHand is no record's stamp, so a rollback revives the path.
+const stampByHand = "by hand"
+
+// Amendments names the lingering paths that the plan is done with for good, and those from which it takes an
+// owner or a mode that was given by hand. A path that only makes way is not done with, nor is one that a
+// rollback takes back.
+func (p *Plan) Amendments() map[string]Amendment {
+	amendments := map[string]Amendment{}
+	for _, st := range p.steps {
+		if !st.old.Lingers && st.entry != nil && !st.old.outlasts(*st.entry) {
+			continue
+		}
+		stamp := st.old.stamp()
+		ends := !st.lingers && (st.entry == nil || st.old.outlasts(*st.entry))
+		switch {
+		case ends && st.differs && p.scope.Withdraw && !p.scope.Rewind:
+			amendments[st.path] = Amendment{}
+		case stamp == "":
+		case st.isTheirs, ends && !st.differs && (st.entry == nil || st.entry.isMereParent()):
+			amendments[st.path] = Amendment{stamp: stamp}
+		case st.old.Lingers && !p.scope.Rewind && st.overridesHand():
+			amendments[st.path] = Amendment{stamp, &Access{st.current.UID, st.current.GID, st.current.Mode.Perm()}}
+		}
+	}
+	return amendments
+}
+
+// overridesHand reports whether a manifest decides anew about a path that has been given another owner or mode.
+func (st *step) overridesHand() bool {
+	left, now := cmp.Or(st.old.Gave, st.old.WroteAs), st.current
+	if left == nil || !st.known || !now.Exists() || !st.differs && st.record != nil && st.record.stamp() == st.old.stamp() {
+		return false
+	}
+	hasMode := st.old.SetMode || st.old.WroteAs != nil && now.Mode.IsRegular()
+	return now.UID != left.UID || now.GID != left.GID || hasMode && now.Mode.Perm() != left.Perm
+}
+
+// Amend reports whether the amendments have changed the declaration.
+func (d *Declaration) Amend(amendments map[string]Amendment) (changed bool) {
+	if len(d.LingeringAs) != len(d.Lingering) {
+		return false // without stamps nothing is revived
+	}
+	var names, stamps []string
+	for i, name := range d.Lingering {
+		a, applies := amendments[name]
+		applies = applies && (a.stamp == "" || a.stamp == d.LingeringAs[i])
+		changed = changed || applies
+		switch at, isKnown := slices.BinarySearchFunc(d.Former, Entry{Path: name}, ByPath); {
+		case applies && a.given == nil:
+			continue
+		case applies && isKnown:
+			d.Former[at].give(*a.given)
+			d.LingeringAs[i] = stampByHand
+		}
+		names, stamps = append(names, name), append(stamps, d.LingeringAs[i])
+	}
+	d.Lingering, d.LingeringAs = names, stamps
+	d.Former = slices.DeleteFunc(d.Former, func(e Entry) bool {
+		_, lingers := slices.BinarySearch(names, e.Path)
+		return !lingers
+	})
+	return changed
+}
+
+// give changes an entry from Recall. A name stays with the number that stays.
+func (e *Entry) give(access Access) {
+	owner := access.owner()
+	if owner.User != e.Owner.User {
+		e.OwnerNames.User = ""
+	}
+	if owner.Group != e.Owner.Group {
+		e.OwnerNames.Group = ""
+	}
+	e.Owner = owner
+	if e.Kind == File || e.setsMode() {
+		e.Perm = access.Perm
+	}
+}
