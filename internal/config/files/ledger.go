@@ -54,8 +54,9 @@ type Record struct {
 	MadeWay bool `json:"madeWay,omitempty"`
 	// WasExposed says that an account could once put things into the folder, which may still be there.
 	WasExposed bool `json:"wasExposed,omitempty"`
-	// WasHidden says that a private folder of root's kept the original from accounts.
-	WasHidden bool `json:"wasHidden,omitempty"`
+	// WasHidden says that a private folder of root's kept the original from accounts, and HiddenBy which.
+	WasHidden bool   `json:"wasHidden,omitempty"`
+	HiddenBy  string `json:"hiddenBy,omitempty"`
 	// Aside names the item that holds the original.
 	Aside string `json:"aside,omitempty"`
 }
@@ -88,7 +89,7 @@ func (r Record) equal(other Record) bool {
 	return r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
 		r.Gave.equal(other.Gave) && r.WroteAs.equal(other.WroteAs) && r.Owner == other.Owner && r.Lingers == other.Lingers &&
-		r.AsFound == other.AsFound && r.MadeWay == other.MadeWay && r.WasExposed == other.WasExposed && r.WasHidden == other.WasHidden && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
+		r.AsFound == other.AsFound && r.MadeWay == other.MadeWay && r.WasExposed == other.WasExposed && r.WasHidden == other.WasHidden && r.HiddenBy == other.HiddenBy && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }
 
 func (r Record) isSaved() bool { return r.Replaced && r.Was == WasLocal }

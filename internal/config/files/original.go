@@ -137,6 +137,9 @@ func (s *Scope) remember(name string, original State, replaced bool) (Record, er
 	if isDefault {
 		record.Was = WasDefault
 	}
-	record.WasHidden = replaced && s.isHidden(name)
+	if replaced {
+		record.HiddenBy = s.hiddenBy(name)
+		record.WasHidden = record.HiddenBy != ""
+	}
 	return record, err
 }

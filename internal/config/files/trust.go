@@ -38,38 +38,27 @@ func (s *Scope) isExposed(name string) bool {
 	return false
 }
 
-// isHidden reports whether a folder above a path is root's, and closed to others.
-func (s *Scope) isHidden(name string) bool {
+// hiddenBy returns the nearest folder above a path that is root's, and closed to others, or "".
+func (s *Scope) hiddenBy(name string) string {
 	for name != s.Prefix {
 		name = path.Dir(name)
-		if above, err := s.Current.Stat(name); err == nil && isPrivateFolder(above) {
-			return true
+		if above, err := s.Current.Stat(name); err == nil && above.Mode.IsDir() && !above.IsAccounts() && above.Mode&0o001 == 0 {
+			return name
 		}
 	}
-	return false
+	return ""
 }
 
 // wouldDisclose reports whether an original would come back into a folder that an account may have
 // put in the place of the private one that it was taken from.
 func (s *Scope) wouldDisclose(st *step) bool {
 	comesBack := st.entry == nil || st.entry.Kind == Existing || st.entry.Kind == Folder
-	return comesBack && st.old.WasHidden && st.original.Exists() && !s.isHidden(st.path) && s.isExposed(st.path) && !s.wasOpenedByManifest(st.path)
-}
-
-// wasOpenedByManifest reports whether a private folder above a path is still the same one, and open only
-// because a manifest has declared it so, with all that it holds.
-func (s *Scope) wasOpenedByManifest(name string) bool {
-	for name != s.Prefix {
-		name = path.Dir(name)
-		if above, err := s.Original(name); err == nil && isPrivateFolder(above) && !s.isExposed(name) {
-			return true
-		}
+	if !comesBack || !st.old.WasHidden || !st.original.Exists() || s.hiddenBy(st.path) != "" || !s.isExposed(st.path) {
+		return false
 	}
-	return false
-}
-
-func isPrivateFolder(state State) bool {
-	return state.Mode.IsDir() && !state.IsAccounts() && state.Mode&0o001 == 0
+	// A manifest that opens the very same folder opens it with all that it holds.
+	isOpenedByManifest := s.Ledger.paths[st.old.HiddenBy].SetOwner && !s.isExposed(st.old.HiddenBy)
+	return !isOpenedByManifest
 }
 
 // shipped returns what the tree itself has at a path.

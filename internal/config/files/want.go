@@ -60,7 +60,7 @@ func (s *Scope) decide(st *step) (err error) {
 // demoted returns what a folder that a manifest has made is to be, now that it is a mere parent. One in
 // which a service keeps data stays as it is, except in a rollback.
 func (s *Scope) demoted(st *step) (State, error) {
-	if s.HoldsData && !s.Rewind && st.old.SetOwner && st.current.Mode.IsDir() {
+	if s.HoldsData && !s.Rewind && !st.entry.Inline && st.old.SetOwner && st.current.Mode.IsDir() {
 		if isFilled, err := s.isForeign(st); isFilled || err != nil {
 			return st.current, err
 		}
