@@ -24,7 +24,7 @@ const (
 
 // inACLs renumbers the accounts that a file's ACLs name.
 func (r Renumbering) inACLs(xattrs inode.Xattrs) inode.Xattrs {
-	for _, name := range []string{"system.posix_acl_access", "system.posix_acl_default"} {
+	for _, name := range []string{inode.AccessACL, inode.DefaultACL} {
 		acl := xattrs.Get(name)
 		if len(acl)%aclEntrySize != aclHeaderSize {
 			continue

@@ -3,13 +3,16 @@ package files
 import (
 	"cmp"
 	"slices"
+
+	"reconcile/internal/config/accounts"
+	"reconcile/internal/sys/inode"
 )
 
 // Amendment is what a plan finds out about a lingering path, and the declarations that have it must learn.
 type Amendment struct {
 	stamp string // it is for those that have the path with this stamp; if empty, for all
-	// given is an owner and a mode that someone has given the path. Without it, the path is let go of.
-	given *Access
+	// given has the owner and the mode that someone has given the path. Without it, the path is let go of.
+	given *inode.Meta
 }
 
 // stampByHand is no record's stamp, so a rollback revives the path.
@@ -33,7 +36,7 @@ func (p *Plan) Amendments() map[string]Amendment {
 		case st.isTheirs, ends && !st.differs && (st.entry == nil || st.entry.isMereParent()):
 			amendments[st.path] = Amendment{stamp: stamp}
 		case st.old.Lingers && !p.scope.Rewind && st.overridesHand():
-			amendments[st.path] = Amendment{stamp, &Access{st.current.UID, st.current.GID, st.current.Mode.Perm()}}
+			amendments[st.path] = Amendment{stamp, &st.current.Meta}
 		}
 	}
 	return amendments
@@ -42,11 +45,21 @@ func (p *Plan) Amendments() map[string]Amendment {
 // overridesHand reports whether a manifest decides anew about a path that has been given another owner or mode.
 func (st *step) overridesHand() bool {
 	left, now := cmp.Or(st.old.Gave, st.old.WroteAs), st.current
-	if left == nil || !st.known || !now.Exists() || !st.differs && st.record != nil && st.record.stamp() == st.old.stamp() {
+	if left == nil || !st.known || !st.differs && st.record != nil && st.record.stamp() == st.old.stamp() {
 		return false
 	}
 	hasMode := st.old.SetMode || st.old.WroteAs != nil && now.Mode.IsRegular()
-	return now.UID != left.UID || now.GID != left.GID || hasMode && now.Mode.Perm() != left.Perm
+	isChanged := now.UID != left.UID || now.GID != left.GID || hasMode && now.Mode.Perm() != left.Perm
+	return isChanged && st.old.isStill(now)
+}
+
+// isStill reports whether a path holds what a manifest left there, whatever its owner and mode. Those of
+// something that has taken its place must never pass to declared content.
+func (r Record) isStill(now State) bool {
+	if r.WroteAs != nil {
+		return r.isAsWritten(now)
+	}
+	return r.SetOwner && now.Mode.IsDir() || !r.SetOwner && now.Mode.IsRegular()
 }
 
 // Amend reports whether the amendments have changed the declaration.
@@ -63,7 +76,7 @@ func (d *Declaration) Amend(amendments map[string]Amendment) (changed bool) {
 		case applies && a.given == nil:
 			continue
 		case applies && isKnown:
-			d.Former[at].give(*a.given)
+			d.Former[at].give(*a.given, d.ownerOf(name))
 			d.LingeringAs[i] = stampByHand
 		}
 		names, stamps = append(names, name), append(stamps, d.LingeringAs[i])
@@ -76,17 +89,37 @@ func (d *Declaration) Amend(amendments map[string]Amendment) (changed bool) {
 	return changed
 }
 
-// give changes an entry from Recall. A name stays with the number that stays.
-func (e *Entry) give(access Access) {
-	owner := access.owner()
-	if owner.User != e.Owner.User {
+// ownerOf returns the owner that is declared for a path, if any is.
+func (d *Declaration) ownerOf(name string) accounts.Owner {
+	if at, isDeclared := slices.BinarySearchFunc(d.Entries, Entry{Path: name}, ByPath); isDeclared {
+		return d.Entries[at].Owner
+	}
+	return accounts.Owner{}
+}
+
+// give changes an entry from Recall. A name stays with the number that stays. The mode gains nothing
+// that would mean more than it did where it was found.
+func (e *Entry) give(found inode.Meta, declared accounts.Owner) {
+	owner, perm := Access{UID: found.UID, GID: found.GID}.owner(), found.Mode.Perm()
+	hasOtherUser, hasOtherGroup := owner.User != e.Owner.User, owner.Group != e.Owner.Group
+	var notGained uint32
+	if e.Kind == File {
+		notGained |= 0o6000
+	}
+	if found.Xattrs.Get(inode.AccessACL) != nil {
+		notGained |= 0o070 // these are the ACL's mask
+	}
+	if hasOtherUser && declared.User != "" || hasOtherGroup && declared.Group != "" {
+		notGained |= 0o7077 // the path goes back to its declared owner
+	}
+	if e.Kind == File || e.setsMode() {
+		e.Perm = perm &^ (notGained &^ e.Perm)
+	}
+	if hasOtherUser {
 		e.OwnerNames.User = ""
 	}
-	if owner.Group != e.Owner.Group {
+	if hasOtherGroup {
 		e.OwnerNames.Group = ""
 	}
 	e.Owner = owner
-	if e.Kind == File || e.setsMode() {
-		e.Perm = access.Perm
-	}
 }

@@ -37,6 +37,9 @@ const maxDiffSize = 256 << 10
 func (p *Plan) describe(st *step, planned map[string]*step) (Change, error) {
 	// A hard link may lead to a file that is kept private by the folder of its other name.
 	public := !st.current.IsLinked() || !p.scope.isExposed(st.path)
+	if st.restores && st.old.WasHidden {
+		public = false
+	}
 	for dir := st.path; public && dir != p.scope.Prefix; {
 		dir = path.Dir(dir)
 		if above := planned[dir]; above != nil && above.current.Mode.IsRegular() {

@@ -78,6 +78,7 @@ type step struct {
 	lingers           bool       // what its entry no longer decides waits for --prune
 	makesWay          bool       // it is declared no more, and a folder above it goes
 	isTheirs          bool       // see isTheirsNow
+	startsAfresh      bool       // it is on record, but what is there now counts as the original
 	staysOnRecord     bool       // a folder that cannot go yet is still ours
 	waits             bool       // a folder that is declared no more goes after the absent paths in it
 	aside             string     // why current is set aside, if it is

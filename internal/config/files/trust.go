@@ -49,16 +49,30 @@ func (s *Scope) hiddenBy(name string) string {
 	return ""
 }
 
-// wouldDisclose reports whether an original would come back into a folder that an account may have
-// put in the place of the private one that it was taken from.
+// wouldDisclose reports whether an original would come back into another folder than the private one that
+// it was taken from: one that an account may have put in its place, or one that a pass makes anew.
 func (s *Scope) wouldDisclose(st *step) bool {
 	comesBack := st.entry == nil || st.entry.Kind == Existing || st.entry.Kind == Folder
-	if !comesBack || !st.old.WasHidden || !st.original.Exists() || s.hiddenBy(st.path) != "" || !s.isExposed(st.path) {
+	if !comesBack || !st.old.WasHidden || !st.original.Exists() || s.hiddenBy(st.path) != "" {
 		return false
+	}
+	if !s.isExposed(st.path) {
+		return s.isRemade(st.old.HiddenBy)
 	}
 	// A manifest that opens the very same folder opens it with all that it holds.
 	isOpenedByManifest := s.Ledger.paths[st.old.HiddenBy].SetOwner && !s.isExposed(st.old.HiddenBy)
 	return !isOpenedByManifest
+}
+
+// isRemade reports whether a folder that was private has gone, and is at most there again with no declared mode.
+func (s *Scope) isRemade(dir string) bool {
+	if dir == "" {
+		return false
+	}
+	record := s.Ledger.paths[dir]
+	_, isMade := record.madeWith()
+	current, _ := s.Current.Stat(dir) // what cannot be read hides nothing for certain
+	return !current.Exists() && !record.isSaved() || isMade && !record.SetMode
 }
 
 // shipped returns what the tree itself has at a path.
@@ -142,7 +156,7 @@ func (s *Scope) checkChown(st *step) error {
 func (s *Scope) checkSwap(st *step) error {
 	current, wanted := st.current, st.wanted
 	opens := current.UID != wanted.UID || current.GID != wanted.GID || wanted.Mode&^current.Mode&0o077 != 0
-	if !st.known && !st.old.AsFound || !opens || current.Mode.Type() != wanted.Mode.Type() || current.Mode&0o004 != 0 || st.path == s.Prefix {
+	if !st.known && !st.old.AsFound && !st.startsAfresh || !opens || current.Mode.Type() != wanted.Mode.Type() || current.Mode&0o004 != 0 || st.path == s.Prefix {
 		return nil
 	}
 	parent, err := s.Current.Stat(path.Dir(st.path))

@@ -96,7 +96,8 @@ func (s *Scope) observe(st *step) (err error) {
 		return err
 	}
 	yields, err := s.yields(st)
-	if yields || st.isTheirs {
+	st.startsAfresh = yields || st.isTheirs
+	if st.startsAfresh {
 		st.abandons = st.old.isSaved() && st.original.Exists()
 		st.known, st.original = false, st.current
 	}

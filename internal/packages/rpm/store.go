@@ -65,7 +65,7 @@ func (s Store) dir(name string) (string, error) {
 
 // isShared is IsExposed, but takes root's own group for root: a tree made with umask 002 has such folders.
 func isShared(folder inode.Info) bool {
-	if folder.GID == uint32(os.Getegid()) && folder.Xattrs.Get("system.posix_acl_access") == nil {
+	if folder.GID == uint32(os.Getegid()) && folder.Xattrs.Get(inode.AccessACL) == nil {
 		folder.Mode &^= 0o020
 	}
 	return folder.IsExposed()

@@ -159,6 +159,8 @@ var ownUID, ownGID = uint32(unix.Geteuid()), uint32(unix.Getegid())
 const (
 	SELinux    = "security.selinux"
 	Capability = "security.capability"
+	AccessACL  = "system.posix_acl_access"
+	DefaultACL = "system.posix_acl_default"
 	// UserMeta holds a file's real owner, mode and attributes in a bare-user repository.
 	UserMeta = "user.ostreemeta"
 	// WasLinked marks the copy of a file that an account may have hard-linked into its own folder.
