@@ -102,15 +102,19 @@ func (d *Declaration) ownerOf(name string) accounts.Owner {
 func (e *Entry) give(found inode.Meta, declared accounts.Owner) {
 	owner, perm := Access{UID: found.UID, GID: found.GID}.owner(), found.Mode.Perm()
 	hasOtherUser, hasOtherGroup := owner.User != e.Owner.User, owner.Group != e.Owner.Group
+	if hasOtherUser && declared.User != "" || hasOtherGroup && declared.Group != "" {
+		e.Perm &^= 0o077 &^ perm // the owner is drift, so the rest is trusted only to close the path
+		return
+	}
 	var notGained uint32
 	if e.Kind == File {
 		notGained |= 0o6000
 	}
+	if e.Kind == File && (hasOtherUser || hasOtherGroup) {
+		e.Perm &^= 0o6000
+	}
 	if found.Xattrs.Get(inode.AccessACL) != nil {
 		notGained |= 0o070 // these are the ACL's mask
-	}
-	if hasOtherUser && declared.User != "" || hasOtherGroup && declared.Group != "" {
-		notGained |= 0o7077 // the path goes back to its declared owner
 	}
 	if e.Kind == File || e.setsMode() {
 		e.Perm = perm &^ (notGained &^ e.Perm)

@@ -74,7 +74,7 @@ func (p *Plan) Apply(sync bool) (Outcome, error) {
 		w.skipped[fault.Path] = true
 	}
 	p.markLingering()
-	err := errors.Join(w.carryOut(p), p.scope.Links.save())
+	err := errors.Join(p.dropDiscarded(), w.carryOut(p), p.scope.Links.save())
 	for _, copied := range w.unsealed {
 		_ = aside.Seal(copied) // its folder keeps it private anyway
 	}
@@ -182,8 +182,13 @@ func (w *writer) withdraw(steps []*step) error {
 			}
 		}
 		delete(w.scope.Ledger.paths, st.path)
-		if back := st.original; w.scope.HoldsData && st.entry != nil && (slices.Contains(refilled, st.path) || st.isTheirs && back.Mode.IsDir()) {
-			w.scope.Ledger.paths[st.path] = Record{By: st.old.By, Was: WasLocal, UID: back.UID, GID: back.GID, Perm: back.Mode.Perm(), AsFound: true, MadeWay: true}
+		back := st.original
+		madeWay := w.scope.HoldsData && (slices.Contains(refilled, st.path) || st.isTheirs && back.Mode.IsDir())
+		if st.entry != nil && (madeWay || st.staysSuspect) {
+			w.scope.Ledger.paths[st.path] = Record{
+				By: st.old.By, Was: WasLocal, UID: back.UID, GID: back.GID, Perm: back.Mode.Perm(),
+				AsFound: true, MadeWay: madeWay, MayBeRenamed: st.staysSuspect,
+			}
 		}
 		return nil
 	})

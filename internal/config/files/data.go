@@ -6,6 +6,7 @@ import (
 
 	"reconcile/internal/node/aside"
 	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
 )
 
 // isAsMade reports whether a folder still has the owner and the mode that it was made with.
@@ -128,7 +129,18 @@ func (s *Scope) yields(st *step) (bool, error) {
 func (s *Scope) replacesOwnFolder(st *step) bool {
 	isFileOrLink := st.entry.Kind == File || st.entry.Kind == Symlink
 	isOwn := st.old.MadeWay || st.old.Wrote.has(markFolder) || st.old.SetOwner || st.old.isSaved() && st.original.Mode.IsDir()
-	return s.HoldsData && isFileOrLink && (isOwn || s.Rewind)
+	_, isUnwritten := slices.BinarySearch(s.Unwritten, st.path)
+	return s.HoldsData && isFileOrLink && (isOwn || s.Rewind && !isUnwritten)
+}
+
+// Unwritten lists the files and symlinks that some entries declare in a folder, and that are not on record as written.
+func (l *Ledger) Unwritten(dir string, entries []Entry) (names []string) {
+	for _, e := range entries {
+		if (e.Kind == File || e.Kind == Symlink) && rootpath.Under(e.Path, dir) && !l.paths[e.Path].Replaced {
+			names = append(names, e.Path)
+		}
+	}
+	return names
 }
 
 // Displaced is something that is set aside.

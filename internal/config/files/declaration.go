@@ -30,6 +30,8 @@ type Declaration struct {
 	LingeringAs []string `json:"lingeringAs,omitempty"`
 	// Former has what Recall gave for them. It follows from the stamps, and is no part of the digest.
 	Former []Entry `json:"-"`
+	// Unwritten lists the files and symlinks of /var that no pass had been able to write.
+	Unwritten []string `json:"unwritten,omitempty"`
 	// Unknown lists the resources that had failed, and whose entries were never seen.
 	Unknown []Resource `json:"unknown,omitempty"`
 	Report  string     `json:"report,omitempty"`
@@ -84,6 +86,7 @@ func (d Declaration) digest() string {
 	add(d.Report, string(d.Inputs[:]), strconv.Itoa(len(d.Lingering)), strconv.Itoa(len(d.Unknown)))
 	add(d.Lingering...)
 	add(d.LingeringAs...)
+	add(d.Unwritten...)
 	for _, resource := range d.Unknown {
 		add(string(resource))
 	}

@@ -52,6 +52,8 @@ type Record struct {
 	AsFound bool `json:"asFound,omitempty"`
 	// MadeWay says that a folder of data has come back from making way for a declared path, and may do so again.
 	MadeWay bool `json:"madeWay,omitempty"`
+	// MayBeRenamed says that the original is something private that an account could have renamed to the path.
+	MayBeRenamed bool `json:"mayBeRenamed,omitempty"`
 	// WasExposed says that an account could once put things into the folder, which may still be there.
 	WasExposed bool `json:"wasExposed,omitempty"`
 	// WasHidden says that a private folder of root's kept the original from accounts, and HiddenBy which.
@@ -89,7 +91,8 @@ func (r Record) equal(other Record) bool {
 	return r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
 		r.Gave.equal(other.Gave) && r.WroteAs.equal(other.WroteAs) && r.Owner == other.Owner && r.Lingers == other.Lingers &&
-		r.AsFound == other.AsFound && r.MadeWay == other.MadeWay && r.WasExposed == other.WasExposed && r.WasHidden == other.WasHidden && r.HiddenBy == other.HiddenBy && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
+		r.AsFound == other.AsFound && r.MadeWay == other.MadeWay && r.MayBeRenamed == other.MayBeRenamed && r.WasExposed == other.WasExposed &&
+		r.WasHidden == other.WasHidden && r.HiddenBy == other.HiddenBy && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }
 
 func (r Record) isSaved() bool { return r.Replaced && r.Was == WasLocal }

@@ -1,7 +1,10 @@
 package files
 
 import (
+	"errors"
+
 	"reconcile/internal/node/aside"
+	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
 )
 
@@ -24,6 +27,23 @@ func (s *Scope) slotOf(name string) (aside.Slot, bool) {
 	return slot, slot.Item().Path == name && slot.IsFilled()
 }
 
+// isDiscarded reports whether a person has deleted the item that held a path's original, or moved it
+// away, while the ledger still has its own names for those files.
+func (s *Scope) isDiscarded(name string) bool {
+	if s.Aside == nil || s.Ledger.paths[name].Aside == "" {
+		return false
+	}
+	return s.Aside.Slot(s.Ledger.paths[name].Aside).Lacks(name) && s.Ledger.Saved(name) != ""
+}
+
+// dropDiscarded frees the room that discarded originals take.
+func (p *Plan) dropDiscarded() (err error) {
+	for _, name := range p.discarded {
+		err = errors.Join(err, filetree.Remove(p.scope.Ledger.savedPath(name)))
+	}
+	return err
+}
+
 func (s *Scope) original(name string, record Record, current State) (original State, err error) {
 	switch {
 	case record.Replaced && record.Was == WasDefault:
@@ -34,6 +54,8 @@ func (s *Scope) original(name string, record Record, current State) (original St
 		source := s.Ledger.savedPath(name)
 		if slot, filled := s.slotOf(name); filled {
 			source = slot.Item().Copy
+		} else if s.isDiscarded(name) {
+			return State{}, nil
 		}
 		original, err = statFile(source)
 	case current.Mode.IsSymlink() || current.IsLinked():
@@ -81,6 +103,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 		if record, err = s.remember(st.path, st.original, replaces); err != nil {
 			return nil, err
 		}
+		record.MayBeRenamed = replaces && s.originalMayBeRenamed(st)
 	case s.HoldsData && replaces && st.current.Mode.IsDir() && e.setsMode() && !record.SetMode && !record.isSaved():
 		record.Perm = st.current.Mode.Perm() // its service may have closed it since it was made
 	case !replaces && st.current.Mode.IsDir() && !record.SetMode:

@@ -37,6 +37,8 @@ type Scope struct {
 	Withdraw bool
 	// Spared lists, sorted, the paths that are only reported in spite of Withdraw.
 	Spared []string
+	// Unwritten lists, sorted, the paths that Rewind has nothing to go back to: see Declaration.
+	Unwritten []string
 	// Frozen picks the resources that have failed, whose paths are left exactly as they are.
 	Frozen func(Resource) bool
 	// Unprivileged says that files can have no other owner than the user who runs this.
@@ -56,11 +58,12 @@ type Plan struct {
 	Faults     []*Error // of the manifests; a plan that has any cannot be carried out
 	Spoiled    []*Error // of paths that are left out
 
-	scope    *Scope
-	entries  []Entry
-	via      map[string]bool // see Entry.Via
-	unmarked []string        // the lingering paths whose records do not say so yet
-	steps    []*step         // parents first
+	scope     *Scope
+	entries   []Entry
+	via       map[string]bool // see Entry.Via
+	unmarked  []string        // the lingering paths whose records do not say so yet
+	discarded []string        // see isDiscarded
+	steps     []*step         // parents first
 }
 
 // step is all there is to know about one path.
@@ -79,6 +82,7 @@ type step struct {
 	makesWay          bool       // it is declared no more, and a folder above it goes
 	isTheirs          bool       // see isTheirsNow
 	startsAfresh      bool       // it is on record, but what is there now counts as the original
+	staysSuspect      bool       // what it goes back to may have been renamed there
 	staysOnRecord     bool       // a folder that cannot go yet is still ours
 	waits             bool       // a folder that is declared no more goes after the absent paths in it
 	aside             string     // why current is set aside, if it is
@@ -111,7 +115,7 @@ func (st *step) resource() Resource {
 
 // IsEmpty reports whether neither a file nor a record has to change.
 func (p *Plan) IsEmpty() bool {
-	return !p.scope.Links.isUnsaved() && len(p.unmarked) == 0 && !slices.ContainsFunc(p.steps, func(s *step) bool { return s.differs || s.abandons || p.recordChanges(s) })
+	return !p.scope.Links.isUnsaved() && len(p.unmarked)+len(p.discarded) == 0 && !slices.ContainsFunc(p.steps, func(s *step) bool { return s.differs || s.abandons || p.recordChanges(s) })
 }
 
 func (p *Plan) recordChanges(s *step) bool {
@@ -145,6 +149,9 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 	planned := make(map[string]*step, len(byPath))
 	blocked := map[string]bool{}
 	for _, name := range slices.Sorted(maps.Keys(byPath)) {
+		if s.isDiscarded(name) {
+			p.discarded = append(p.discarded, name)
+		}
 		if frozen[name] && byPath[name] == nil || blocked[path.Dir(name)] {
 			blocked[name] = blocked[path.Dir(name)]
 			continue

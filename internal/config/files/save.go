@@ -139,7 +139,7 @@ func (w *writer) prepareOriginal(st *step) (err error) {
 }
 
 // shelveOriginal moves data into the item that the ledger names. The ledger gets its own names for
-// the same files, since the item is a person's to delete, and an earlier version looks only there.
+// the same files, since an earlier version looks only there.
 func (w *writer) shelveOriginal(st *step) error {
 	if err := w.withSource(st, st.slot.Fill); err != nil {
 		if !st.slot.IsFilled() {

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"path"
 
-	"golang.org/x/sys/unix"
-
 	"reconcile/internal/node/aside"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
@@ -56,12 +54,11 @@ func (s *Scope) wouldDisclose(st *step) bool {
 	if !comesBack || !st.old.WasHidden || !st.original.Exists() || s.hiddenBy(st.path) != "" {
 		return false
 	}
-	if !s.isExposed(st.path) {
-		return s.isRemade(st.old.HiddenBy)
-	}
 	// A manifest that opens the very same folder opens it with all that it holds.
-	isOpenedByManifest := s.Ledger.paths[st.old.HiddenBy].SetOwner && !s.isExposed(st.old.HiddenBy)
-	return !isOpenedByManifest
+	folder := s.Ledger.paths[st.old.HiddenBy]
+	wasPrivate := folder.UID == 0 && folder.Perm&0o001 == 0
+	isOpenedByManifest := (folder.SetMode || folder.SetOwner && wasPrivate) && !s.isExposed(st.old.HiddenBy)
+	return s.isRemade(st.old.HiddenBy) || s.isExposed(st.path) && !isOpenedByManifest
 }
 
 // isRemade reports whether a folder that was private has gone, and is at most there again with no declared mode.
@@ -149,35 +146,6 @@ func (s *Scope) checkChown(st *step) error {
 	}
 	s.disarm(st.path, current, &st.wanted)
 	return nil
-}
-
-// checkSwap keeps the repair of an owner or a mode from opening up something private that an account
-// has renamed to a declared path in its folder.
-func (s *Scope) checkSwap(st *step) error {
-	current, wanted := st.current, st.wanted
-	opens := current.UID != wanted.UID || current.GID != wanted.GID || wanted.Mode&^current.Mode&0o077 != 0
-	if !st.known && !st.old.AsFound && !st.startsAfresh || !opens || current.Mode.Type() != wanted.Mode.Type() || current.Mode&0o004 != 0 || st.path == s.Prefix {
-		return nil
-	}
-	parent, err := s.Current.Stat(path.Dir(st.path))
-	onlyOwnersRename := parent.Mode&unix.S_ISVTX != 0 && !parent.IsAccounts()
-	if err != nil || !parent.IsExposed() || onlyOwnersRename || current.IsAccounts() && current.UID == parent.UID {
-		return err
-	}
-	// An upgrade brings the tree's own, with the tree's owner.
-	if current.SameAccess(s.shipped(st.path).Meta) && s.isShipped(st.path, current) {
-		return nil
-	}
-	// It is as it was made, found or left, so it is the manifests that have changed.
-	isAsMade := !st.old.SetOwner && !current.IsAccounts() && st.old.Wrote == markOf(Entry{Kind: Folder, Perm: current.Mode.Perm()})
-	isAsFound := st.old.AsFound && current.UID == st.old.UID && current.GID == st.old.GID && current.Mode.Perm() == st.old.Perm
-	gave := st.old.Gave
-	isAsLeft := gave != nil && current.UID == gave.UID && current.GID == gave.GID && (!st.old.SetMode || current.Mode.Perm() == gave.Perm)
-	if isAsMade || isAsFound || isAsLeft {
-		return nil
-	}
-	return spoiled{fmt.Errorf("%s is now a private %s of %d:%d, which an account could have renamed, so it is not opened up; move it away, or give it the declared owner and mode by hand",
-		st.path, current.Mode.Noun(), current.UID, current.GID)}
 }
 
 // disarm keeps an account's program from running as another owner. Of the setuid and setgid bits,

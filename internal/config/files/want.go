@@ -49,6 +49,7 @@ func (s *Scope) decide(st *step) (err error) {
 		}
 	}
 	st.restores = st.abandons || st.wasReplaced() && !replaces
+	st.staysSuspect = st.restores && s.originalMayBeRenamed(st)
 	equal, err := same(st.current, st.wanted)
 	if st.differs = !equal || st.swapsFolder(); err != nil || e == nil || isTakenOver {
 		return err
@@ -87,6 +88,9 @@ func (s *Scope) observe(st *step) (err error) {
 	}
 	if (st.entry == nil || st.entry.isMereParent()) && !st.old.Replaced {
 		st.original = st.old.sparingOthers(st.original, st.current)
+	}
+	if s.losesEarlierAccess(st) {
+		st.original = st.current
 	}
 	if st.entry == nil && s.wouldDisclose(st) || s.isOutgrown(st) {
 		st.abandons, st.original = true, State{}

@@ -82,6 +82,12 @@ func (s Slot) Item() Item {
 // IsFilled reports whether the copy is there.
 func (s Slot) IsFilled() bool { return s.about.Path != "" && filetree.Exists(s.Item().Copy) }
 
+// Lacks reports whether the copy of a path is known to be gone, even if the description is damaged.
+func (s Slot) Lacks(path string) bool {
+	_, err := os.Lstat(cmp.Or(s.about.Elsewhere, s.store.copyOf(s.Name, Item{Path: path})))
+	return errors.Is(err, os.ErrNotExist)
+}
+
 // Drop deletes the item.
 func (s Slot) Drop() error {
 	if s.about.Elsewhere != "" {

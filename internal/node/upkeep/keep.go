@@ -47,7 +47,7 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	for _, scope := range t.scopes() {
 		scope.Frozen = func(resource files.Resource) bool { return slices.Contains(failed, resource) }
 	}
-	t.variable.Withdraw, t.variable.Rewind = true, !p.Prune
+	t.variable.Withdraw, t.variable.Rewind, t.variable.Unwritten = true, !p.Prune, declared.Unwritten
 	scopes := []*files.Scope{t.etc}
 	var revived []files.Entry
 	if withVar && !p.Prune {

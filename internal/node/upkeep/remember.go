@@ -40,6 +40,7 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []st
 		before, _ := dir.Load(positionOf(line.Target)) // a damaged one is replaced
 		declared = keepFailed(declared, before, failed)
 	}
+	declared.Unwritten = ledger.Unwritten("/var", declared.Entries)
 	if dir.Holds(declared) && isPinned == isInForce {
 		return
 	}
