@@ -138,7 +138,7 @@ func (s *Slot) Fill(from Source) error {
 	if err == nil {
 		err = s.take(from, info)
 	}
-	if errors.Is(err, unix.EXDEV) && from.Shelter != nil && !IsSmall(from.Place) {
+	if errors.Is(err, unix.EXDEV) && from.Shelter != nil && !isCopiedWell(from.Place) {
 		err = s.shelter(from, info)
 	}
 	if errors.Is(err, unix.EXDEV) || err != nil && info.Exists() && !info.Mode.IsDir() {
@@ -201,14 +201,17 @@ func (s *Slot) copy(from Source, info inode.Info) error {
 	return from.Remove()
 }
 
-// IsSmall reports whether what is at a place is cheap to copy.
-func IsSmall(place filetree.Place) bool {
+// isCopiedWell reports whether a copy of what is at a place is cheap, and leaves nothing out.
+func isCopiedWell(place filetree.Place) bool {
 	const blockSize = 4096
 	size := int64(-blockSize)
 	stop := func(_ string, err error) error { return err }
 	return nil == filetree.Walk(place, stop, func(_ string, _ filetree.Place, info inode.Info, _ inode.FD) error {
 		if size += blockSize + info.Size; size > maxSmallSize {
 			return unix.EFBIG
+		}
+		if info.IsLinked() || info.Mode.IsSpecial() {
+			return unix.EXDEV
 		}
 		return nil
 	})
