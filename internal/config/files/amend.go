@@ -110,9 +110,6 @@ func (e *Entry) give(found inode.Meta, declared accounts.Owner) {
 	if e.Kind == File {
 		notGained |= 0o6000
 	}
-	if e.Kind == File && (hasOtherUser || hasOtherGroup) {
-		e.Perm &^= 0o6000
-	}
 	if found.Xattrs.Get(inode.AccessACL) != nil {
 		notGained |= 0o070 // these are the ACL's mask
 	}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"maps"
 	"path"
 	"slices"
 	"strings"
@@ -73,8 +74,9 @@ func (p *Plan) Apply(sync bool) (Outcome, error) {
 	for _, fault := range p.Spoiled {
 		w.skipped[fault.Path] = true
 	}
+	maps.Copy(p.scope.Ledger.paths, p.updates)
 	p.markLingering()
-	err := errors.Join(p.dropDiscarded(), w.carryOut(p), p.scope.Links.save())
+	err := errors.Join(w.carryOut(p), p.scope.Links.save())
 	for _, copied := range w.unsealed {
 		_ = aside.Seal(copied) // its folder keeps it private anyway
 	}

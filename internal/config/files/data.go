@@ -130,7 +130,7 @@ func (s *Scope) replacesOwnFolder(st *step) bool {
 	isFileOrLink := st.entry.Kind == File || st.entry.Kind == Symlink
 	isOwn := st.old.MadeWay || st.old.Wrote.has(markFolder) || st.old.SetOwner || st.old.isSaved() && st.original.Mode.IsDir()
 	_, isUnwritten := slices.BinarySearch(s.Unwritten, st.path)
-	return s.HoldsData && isFileOrLink && (isOwn || s.Rewind && !isUnwritten)
+	return s.HoldsData && isFileOrLink && (isOwn || s.Rewind) && !isUnwritten
 }
 
 // Unwritten lists the files and symlinks that some entries declare in a folder, and that are not on record as written.

@@ -59,6 +59,8 @@ type Record struct {
 	// WasHidden says that a private folder of root's kept the original from accounts, and HiddenBy which.
 	WasHidden bool   `json:"wasHidden,omitempty"`
 	HiddenBy  string `json:"hiddenBy,omitempty"`
+	// FolderWent says that this folder was once missing.
+	FolderWent bool `json:"folderWent,omitempty"`
 	// Aside names the item that holds the original.
 	Aside string `json:"aside,omitempty"`
 }
@@ -92,7 +94,7 @@ func (r Record) equal(other Record) bool {
 		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
 		r.Gave.equal(other.Gave) && r.WroteAs.equal(other.WroteAs) && r.Owner == other.Owner && r.Lingers == other.Lingers &&
 		r.AsFound == other.AsFound && r.MadeWay == other.MadeWay && r.MayBeRenamed == other.MayBeRenamed && r.WasExposed == other.WasExposed &&
-		r.WasHidden == other.WasHidden && r.HiddenBy == other.HiddenBy && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
+		r.WasHidden == other.WasHidden && r.HiddenBy == other.HiddenBy && r.FolderWent == other.FolderWent && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }
 
 func (r Record) isSaved() bool { return r.Replaced && r.Was == WasLocal }

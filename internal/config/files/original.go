@@ -1,10 +1,7 @@
 package files
 
 import (
-	"errors"
-
 	"reconcile/internal/node/aside"
-	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
 )
 
@@ -36,12 +33,19 @@ func (s *Scope) isDiscarded(name string) bool {
 	return s.Aside.Slot(s.Ledger.paths[name].Aside).Lacks(name) && s.Ledger.Saved(name) != ""
 }
 
-// dropDiscarded frees the room that discarded originals take.
-func (p *Plan) dropDiscarded() (err error) {
-	for _, name := range p.discarded {
-		err = errors.Join(err, filetree.Remove(p.scope.Ledger.savedPath(name)))
+// updated returns a record with what has become of its original meanwhile, and whether that is news.
+func (s *Scope) updated(name string, r Record) (_ Record, isNews bool) {
+	if s.isDiscarded(name) {
+		r.Was, r.Aside, r.UID, r.GID, r.Perm = WasRemoved, "", 0, 0, 0
+		r.WasHidden, r.HiddenBy, r.FolderWent, r.MayBeRenamed = false, "", false, false
+		return r, true
 	}
-	return err
+	if r.HiddenBy == "" || r.FolderWent || s.Ledger.paths[r.HiddenBy].isSaved() {
+		return r, false
+	}
+	folder, err := s.Current.Stat(r.HiddenBy)
+	r.FolderWent = err == nil && !folder.Exists()
+	return r, r.FolderWent
 }
 
 func (s *Scope) original(name string, record Record, current State) (original State, err error) {

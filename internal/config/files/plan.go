@@ -58,12 +58,12 @@ type Plan struct {
 	Faults     []*Error // of the manifests; a plan that has any cannot be carried out
 	Spoiled    []*Error // of paths that are left out
 
-	scope     *Scope
-	entries   []Entry
-	via       map[string]bool // see Entry.Via
-	unmarked  []string        // the lingering paths whose records do not say so yet
-	discarded []string        // see isDiscarded
-	steps     []*step         // parents first
+	scope    *Scope
+	entries  []Entry
+	via      map[string]bool   // see Entry.Via
+	unmarked []string          // the lingering paths whose records do not say so yet
+	updates  map[string]Record // see Scope.updated
+	steps    []*step           // parents first
 }
 
 // step is all there is to know about one path.
@@ -115,7 +115,7 @@ func (st *step) resource() Resource {
 
 // IsEmpty reports whether neither a file nor a record has to change.
 func (p *Plan) IsEmpty() bool {
-	return !p.scope.Links.isUnsaved() && len(p.unmarked)+len(p.discarded) == 0 && !slices.ContainsFunc(p.steps, func(s *step) bool { return s.differs || s.abandons || p.recordChanges(s) })
+	return !p.scope.Links.isUnsaved() && len(p.unmarked)+len(p.updates) == 0 && !slices.ContainsFunc(p.steps, func(s *step) bool { return s.differs || s.abandons || p.recordChanges(s) })
 }
 
 func (p *Plan) recordChanges(s *step) bool {
@@ -139,7 +139,7 @@ func resourcesOf(e Entry) []Resource {
 
 // Plan compares the scope with entries from Compose, which must all lie in it.
 func (s *Scope) Plan(entries []Entry) *Plan {
-	p := &Plan{scope: s, entries: entries, via: map[string]bool{}}
+	p := &Plan{scope: s, entries: entries, via: map[string]bool{}, updates: map[string]Record{}}
 	for _, e := range entries {
 		for _, link := range e.Via {
 			p.via[link] = true
@@ -149,8 +149,8 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 	planned := make(map[string]*step, len(byPath))
 	blocked := map[string]bool{}
 	for _, name := range slices.Sorted(maps.Keys(byPath)) {
-		if s.isDiscarded(name) {
-			p.discarded = append(p.discarded, name)
+		if record, isNews := s.updated(name, s.Ledger.paths[name]); isNews {
+			p.updates[name] = record
 		}
 		if frozen[name] && byPath[name] == nil || blocked[path.Dir(name)] {
 			blocked[name] = blocked[path.Dir(name)]

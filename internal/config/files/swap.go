@@ -48,11 +48,22 @@ func (s *Scope) mayBeRenamed(st *step) bool {
 	return !isShipped && !old.isAsWritten(current)
 }
 
-// losesEarlierAccess reports whether a path whose owner or mode a manifest has changed is not to get
-// the earlier ones back.
-func (s *Scope) losesEarlierAccess(st *step) bool {
-	keepsAccessDeclared := st.entry != nil && (st.entry.Kind == Existing || st.entry.Kind == Folder && !st.entry.isMereParent())
-	return !st.old.Replaced && st.old.Gave != nil && !keepsAccessDeclared && s.mayBeRenamed(st)
+// earlierAccess returns the owner and the mode that a path goes back to once no manifest decides them. What
+// may have been renamed is opened to nobody, and goes to an account only from the one that it was given to.
+func (s *Scope) earlierAccess(st *step) State {
+	back, current, gave := st.original, st.current, st.old.Gave
+	isStillDecided := st.entry != nil && (st.entry.Kind == Existing || st.entry.Kind == Folder && !st.entry.isMereParent())
+	if st.old.Replaced || gave == nil || isStillDecided || !s.mayBeRenamed(st) {
+		return back
+	}
+	if back.UID != 0 && current.UID != gave.UID {
+		back.UID = current.UID
+	}
+	if back.GID != 0 && (current.UID != gave.UID || current.GID != gave.GID) {
+		back.GID = current.GID
+	}
+	back.Mode &^= 0o077 &^ current.Mode
+	return back
 }
 
 // originalMayBeRenamed is mayBeRenamed for what a path goes back to.

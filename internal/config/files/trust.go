@@ -48,7 +48,7 @@ func (s *Scope) hiddenBy(name string) string {
 }
 
 // wouldDisclose reports whether an original would come back into another folder than the private one that
-// it was taken from: one that an account may have put in its place, or one that a pass makes anew.
+// it was taken from: one that an account may have put in its place, or one that was made after it went.
 func (s *Scope) wouldDisclose(st *step) bool {
 	comesBack := st.entry == nil || st.entry.Kind == Existing || st.entry.Kind == Folder
 	if !comesBack || !st.old.WasHidden || !st.original.Exists() || s.hiddenBy(st.path) != "" {
@@ -58,18 +58,7 @@ func (s *Scope) wouldDisclose(st *step) bool {
 	folder := s.Ledger.paths[st.old.HiddenBy]
 	wasPrivate := folder.UID == 0 && folder.Perm&0o001 == 0
 	isOpenedByManifest := (folder.SetMode || folder.SetOwner && wasPrivate) && !s.isExposed(st.old.HiddenBy)
-	return s.isRemade(st.old.HiddenBy) || s.isExposed(st.path) && !isOpenedByManifest
-}
-
-// isRemade reports whether a folder that was private has gone, and is at most there again with no declared mode.
-func (s *Scope) isRemade(dir string) bool {
-	if dir == "" {
-		return false
-	}
-	record := s.Ledger.paths[dir]
-	_, isMade := record.madeWith()
-	current, _ := s.Current.Stat(dir) // what cannot be read hides nothing for certain
-	return !current.Exists() && !record.isSaved() || isMade && !record.SetMode
+	return st.old.FolderWent || s.isExposed(st.path) && !isOpenedByManifest
 }
 
 // shipped returns what the tree itself has at a path.

@@ -75,6 +75,7 @@ func (s *Scope) observe(st *step) (err error) {
 		return err
 	}
 	st.old, st.known = s.Ledger.paths[st.path]
+	st.old, _ = s.updated(st.path, st.old)
 	if !st.known || st.old.AsFound || s.isTakenOver(st.old, st.current) {
 		st.known, st.original = false, st.current
 		return nil
@@ -89,9 +90,7 @@ func (s *Scope) observe(st *step) (err error) {
 	if (st.entry == nil || st.entry.isMereParent()) && !st.old.Replaced {
 		st.original = st.old.sparingOthers(st.original, st.current)
 	}
-	if s.losesEarlierAccess(st) {
-		st.original = st.current
-	}
+	st.original = s.earlierAccess(st)
 	if st.entry == nil && s.wouldDisclose(st) || s.isOutgrown(st) {
 		st.abandons, st.original = true, State{}
 		return nil
