@@ -74,6 +74,9 @@ func (p *Plan) Apply(sync bool) (Outcome, error) {
 	for _, fault := range p.Spoiled {
 		w.skipped[fault.Path] = true
 	}
+	if err := p.scope.Ledger.saveMoves(); err != nil {
+		return Outcome{}, err
+	}
 	maps.Copy(p.scope.Ledger.paths, p.updates)
 	p.markLingering()
 	err := errors.Join(w.carryOut(p), p.scope.Links.save())

@@ -1,6 +1,7 @@
 package files
 
 import (
+	"cmp"
 	"iter"
 	"maps"
 	"path"
@@ -21,11 +22,15 @@ type Ledger struct {
 	paths map[string]Record
 	// changed says that a plan was carried out with it, so that it may differ from what is on disk.
 	changed bool
+	// movedFrom has the former names of the paths whose moves are not saved yet.
+	movedFrom map[string]string
 }
 
 // Record is what is remembered about one path.
 type Record struct {
 	By []Resource `json:"by"`
+	// Written is the path as it was declared, if symlinks have led from there to this one.
+	Written string `json:"written,omitempty"`
 	// Replaced says that the path's content was replaced. Otherwise only its owner, or a folder's mode, was.
 	Replaced bool           `json:"replaced,omitempty"`
 	Was      Was            `json:"was"`
@@ -90,7 +95,7 @@ const (
 )
 
 func (r Record) equal(other Record) bool {
-	return r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
+	return r.Written == other.Written && r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
 		r.Gave.equal(other.Gave) && r.WroteAs.equal(other.WroteAs) && r.Owner == other.Owner && r.Lingers == other.Lingers &&
 		r.AsFound == other.AsFound && r.MadeWay == other.MadeWay && r.MayBeRenamed == other.MayBeRenamed && r.WasExposed == other.WasExposed &&
@@ -228,7 +233,9 @@ func (l *Ledger) HasSaved() bool {
 	return false
 }
 
-func (l *Ledger) savedPath(name string) string {
+func (l *Ledger) savedPath(name string) string { return l.savedAs(cmp.Or(l.movedFrom[name], name)) }
+
+func (l *Ledger) savedAs(name string) string {
 	return filepath.Join(l.dir, "saved", object.Sum([]byte(name)).String())
 }
 

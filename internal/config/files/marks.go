@@ -4,7 +4,6 @@ import (
 	"crypto/sha256"
 	"encoding/base64"
 	"io"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -12,7 +11,6 @@ import (
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/tree"
 	"reconcile/internal/sys/inode"
-	"reconcile/internal/sys/rootpath"
 )
 
 // Marks tells what was written at a path, as words. There are several while a write is under way.
@@ -129,22 +127,4 @@ func (r Record) AsMade() inode.Meta {
 		return inode.Meta{Mode: inode.Directory | inode.Mode(perm)}
 	}
 	return tree.PlainDir
-}
-
-// FollowMovedFiles moves the records of the declared files that are found, as they were written, behind
-// a symlink in the place of their folder. They can then be taken back there.
-func (s *Scope) FollowMovedFiles(readlink rootpath.Readlink) {
-	for name, record := range maps.Clone(s.Ledger.paths) {
-		if _, spared := slices.BinarySearch(s.Spared, name); spared {
-			continue
-		}
-		moved, err := rootpath.ResolveParent(name, readlink)
-		if _, isTaken := s.Ledger.paths[moved]; err != nil || isTaken || record.isSaved() || !rootpath.Under(moved, s.Prefix) {
-			continue
-		}
-		if state, err := s.Current.Stat(moved); err == nil && state.Mode.IsRegular() && record.isAsWritten(state) {
-			s.Ledger.paths[moved], s.Ledger.changed = record, true
-			delete(s.Ledger.paths, name)
-		}
-	}
 }

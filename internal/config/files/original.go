@@ -1,6 +1,9 @@
 package files
 
 import (
+	"cmp"
+	"path"
+
 	"reconcile/internal/node/aside"
 	"reconcile/internal/sys/inode"
 )
@@ -21,7 +24,7 @@ func (s *Scope) slotOf(name string) (aside.Slot, bool) {
 		return aside.Slot{}, false
 	}
 	slot := s.Aside.Slot(s.Ledger.paths[name].Aside)
-	return slot, slot.Item().Path == name && slot.IsFilled()
+	return slot, path.Base(slot.Item().Path) == path.Base(name) && slot.IsFilled()
 }
 
 // isDiscarded reports whether a person has deleted the item that held a path's original, or moved it
@@ -120,6 +123,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 		}
 	}
 	record.By, record.Units, record.AsFound, record.Lingers = resourcesOf(e), e.Units, asFound, e.isRevived
+	record.Written = cmp.Or(e.Written, record.Written)
 	record.MadeWay = st.old.MadeWay && !replaces
 	record.SetMode, record.SetOwner = e.setsMode(), st.wanted.Mode.IsDir() && e.setsOwner()
 	record.WasExposed = record.WasExposed || st.old.AsFound && st.old.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()

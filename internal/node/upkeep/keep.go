@@ -8,7 +8,6 @@ import (
 	"reconcile/internal/config/files"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
-	"reconcile/internal/sys/rootpath"
 )
 
 // Keep brings a generation's /etc, and with withVar its stateroot's /var, in line with what was last
@@ -49,16 +48,19 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	t.variable.Withdraw, t.variable.Rewind, t.variable.Unwritten = true, !p.Prune, declared.Unwritten
 	scopes := []*files.Scope{t.etc}
+	t.followMoved(t.etc)
+	if withVar {
+		t.followMoved(t.variable)
+	}
 	var revived []files.Entry
 	if withVar && !p.Prune {
-		revived, t.variable.Spared = t.variable.Revive(declared)
+		revived, t.variable.Spared = t.variable.Revive(declared, t.Readlink)
 	}
 	if len(revived) > 0 {
 		all = t.resolveAgain(declared.With(revived))
 	}
 	if withVar {
 		scopes = t.scopes()
-		t.variable.FollowMovedFiles(rootpath.Once(t.Readlink))
 	}
 	var laid []files.Change
 	for _, scope := range scopes {
