@@ -74,8 +74,11 @@ func (p *Plan) Apply(sync bool) (Outcome, error) {
 	for _, fault := range p.Spoiled {
 		w.skipped[fault.Path] = true
 	}
-	if err := p.scope.Ledger.saveMoves(); err != nil {
-		return Outcome{}, err
+	if len(p.scope.Ledger.movedFrom) > 0 {
+		if err := p.scope.Ledger.saveMoves(); err != nil {
+			return Outcome{}, err
+		}
+		return p.scope.Plan(p.entries).Apply(sync) // the saved originals have new names
 	}
 	maps.Copy(p.scope.Ledger.paths, p.updates)
 	p.markLingering()

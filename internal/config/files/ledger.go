@@ -29,8 +29,8 @@ type Ledger struct {
 // Record is what is remembered about one path.
 type Record struct {
 	By []Resource `json:"by"`
-	// Written is the path as it was declared, if symlinks have led from there to this one.
-	Written string `json:"written,omitempty"`
+	// Aliases are the path's other names: those that have led to it through symlinks, and those that it was moved from.
+	Aliases []string `json:"aliases,omitempty"`
 	// Replaced says that the path's content was replaced. Otherwise only its owner, or a folder's mode, was.
 	Replaced bool           `json:"replaced,omitempty"`
 	Was      Was            `json:"was"`
@@ -95,7 +95,7 @@ const (
 )
 
 func (r Record) equal(other Record) bool {
-	return r.Written == other.Written && r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
+	return slices.Equal(r.Aliases, other.Aliases) && r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
 		r.Gave.equal(other.Gave) && r.WroteAs.equal(other.WroteAs) && r.Owner == other.Owner && r.Lingers == other.Lingers &&
 		r.AsFound == other.AsFound && r.MadeWay == other.MadeWay && r.MayBeRenamed == other.MayBeRenamed && r.WasExposed == other.WasExposed &&

@@ -16,15 +16,30 @@ import (
 // FollowMoved lets the records follow what root has moved, with a symlink on the way made, changed or
 // removed to match. Otherwise what a manifest wrote would pass for local data at its new place.
 func (s *Scope) FollowMoved(readlink rootpath.Readlink) {
-	moves := map[string]string{}
+	moves, doubtful := map[string]string{}, map[string]string{}
+	proven := map[string]string{} // where folders have gone
 	for name, record := range s.Ledger.paths {
-		if to := s.movedTo(name, record, readlink); to != "" {
+		to := s.movedTo(name, record, readlink)
+		switch {
+		case to == "":
+		case record.IsAbsent() || record.Gave != nil || record.Wrote.has(markFolder):
+			doubtful[name] = to // only content tells the folder from another that looks alike
+		default:
+			moves[name] = to
+			for from := name; path.Base(from) == path.Base(to) && from != to; {
+				from, to = path.Dir(from), path.Dir(to)
+				proven[from] = to
+			}
+		}
+	}
+	for name, to := range doubtful {
+		if proven[name] == to || proven[path.Dir(name)] == path.Dir(to) && path.Dir(name) != path.Dir(to) {
 			moves[name] = to
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(moves)) {
 		if _, isTaken := s.Ledger.paths[moves[name]]; !isTaken {
-			s.Ledger.move(name, moves[name], readlink)
+			s.move(name, moves[name])
 		}
 	}
 }
@@ -35,43 +50,50 @@ func (s *Scope) movedTo(name string, record Record, readlink rootpath.Readlink) 
 	if record.SetOwner && !record.Replaced {
 		resolve = rootpath.Resolve // the folder itself may have become the symlink
 	}
-	to, err := resolve(cmp.Or(record.Written, name), readlink)
-	if err != nil || to == name || record.AsFound || !rootpath.Under(to, s.Prefix) {
-		return ""
+	for _, alias := range slices.Concat([]string{name}, record.Aliases) {
+		to, err := resolve(alias, readlink)
+		if err == nil && to != name && rootpath.Under(to, s.Prefix) && s.hasMoved(record, name, to) {
+			return to
+		}
 	}
-	here, _ := s.Current.Stat(name) // what lies behind a symlink is not there
-	there, err1 := s.Current.Stat(to)
-	fresh, err2 := s.Defaults.Stat(name)
-	hasLeft := !here.Exists() || here.Mode.IsSymlink() && record.SetOwner
-	if err1 != nil || err2 != nil || !hasLeft || fresh.Exists() || s.isShipped(to, there) && !there.Mode.IsDir() {
-		return ""
-	}
-	var isFound bool
-	switch {
-	case record.IsAbsent():
-		formerFolder, _ := s.Current.Stat(path.Dir(name))
-		folder, _ := s.Current.Stat(path.Dir(to))
-		isFound = !there.Exists() && folder.Mode.IsDir() && !formerFolder.Mode.IsDir()
-	case record.Gave != nil:
-		isFound = record.isStill(there) && there.UID == record.Gave.UID && there.GID == record.Gave.GID
-	case record.Wrote.has(markFolder):
-		isFound = there.Mode.IsDir()
-	default:
-		isFound = record.isAsWritten(there)
-	}
-	if !isFound {
-		return ""
-	}
-	return to
+	return ""
 }
 
-func (l *Ledger) move(from, to string, readlink rootpath.Readlink) {
+func (s *Scope) hasMoved(record Record, from, to string) bool {
+	here, _ := s.Current.Stat(from) // what lies behind a symlink is not there
+	there, err1 := s.Current.Stat(to)
+	fresh, err2 := s.Defaults.Stat(from)
+	hasLeft := !here.Exists() || here.Mode.IsSymlink() && record.SetOwner
+	isTheTrees := fresh.Exists() || !there.Mode.IsDir() && s.isShipped(to, there)
+	switch {
+	case err1 != nil || err2 != nil || record.AsFound || !hasLeft || isTheTrees:
+		return false
+	case record.IsAbsent():
+		formerFolder, _ := s.Current.Stat(path.Dir(from))
+		folder, _ := s.Current.Stat(path.Dir(to))
+		return !there.Exists() && folder.Mode.IsDir() && !formerFolder.Mode.IsDir()
+	case record.Gave != nil:
+		return record.isStill(there) && there.UID == record.Gave.UID && there.GID == record.Gave.GID
+	case record.Wrote.has(markFolder):
+		return there.Mode.IsDir()
+	}
+	return record.isAsWritten(there)
+}
+
+// addAlias adds a name to the record's, unless it is empty.
+func (r *Record) addAlias(name string) {
+	if name != "" && !slices.Contains(r.Aliases, name) {
+		r.Aliases = append(slices.Clip(r.Aliases), name)
+	}
+}
+
+func (s *Scope) move(from, to string) {
+	l := s.Ledger
 	record := l.paths[from]
-	record.Written = cmp.Or(record.Written, from)
-	if record.HiddenBy != "" {
-		if folder, err := rootpath.Resolve(record.HiddenBy, readlink); err == nil && rootpath.Under(to, folder) {
-			record.HiddenBy = folder
-		}
+	record.addAlias(from)
+	if record.WasHidden {
+		record.HiddenBy = s.hiddenBy(to)
+		record.FolderWent = record.FolderWent || record.HiddenBy == ""
 	}
 	if l.movedFrom == nil {
 		l.movedFrom = map[string]string{}
@@ -83,9 +105,6 @@ func (l *Ledger) move(from, to string, readlink rootpath.Readlink) {
 
 // saveMoves gives the saved originals their new names. They keep the old ones until the records are saved.
 func (l *Ledger) saveMoves() error {
-	if len(l.movedFrom) == 0 {
-		return nil
-	}
 	for name := range l.movedFrom {
 		from, to := l.Saved(name), l.savedAs(name)
 		if from == "" || from == to {
@@ -100,15 +119,15 @@ func (l *Ledger) saveMoves() error {
 	return l.save()
 }
 
-// nameNow returns the name under which a path is on record, after the moves that were followed.
-func (l *Ledger) nameNow(name string, readlink rootpath.Readlink) string {
-	if _, isOnRecord := l.paths[name]; isOnRecord {
-		return name
-	}
-	for _, resolve := range []func(string, rootpath.Readlink) (string, error){rootpath.ResolveParent, rootpath.Resolve} {
-		if moved, err := resolve(name, readlink); err == nil && l.paths[moved].Written != "" {
-			return moved
+// namesNow maps the former names of the paths that have moved to their present ones.
+func (l *Ledger) namesNow() map[string]string {
+	names := map[string]string{}
+	for name, record := range l.paths {
+		for _, alias := range record.Aliases {
+			if _, isOnRecord := l.paths[alias]; !isOnRecord {
+				names[alias] = max(names[alias], name) // the same one on every pass
+			}
 		}
 	}
-	return name
+	return names
 }

@@ -1,7 +1,6 @@
 package files
 
 import (
-	"cmp"
 	"path"
 
 	"reconcile/internal/node/aside"
@@ -123,7 +122,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 		}
 	}
 	record.By, record.Units, record.AsFound, record.Lingers = resourcesOf(e), e.Units, asFound, e.isRevived
-	record.Written = cmp.Or(e.Written, record.Written)
+	record.addAlias(e.Written)
 	record.MadeWay = st.old.MadeWay && !replaces
 	record.SetMode, record.SetOwner = e.setsMode(), st.wanted.Mode.IsDir() && e.setsOwner()
 	record.WasExposed = record.WasExposed || st.old.AsFound && st.old.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()

@@ -8,7 +8,6 @@ import (
 	"strconv"
 
 	"reconcile/internal/config/accounts"
-	"reconcile/internal/sys/rootpath"
 )
 
 // Lingering paths are a part of how a generation has run. So its Declaration has them too, and a
@@ -65,10 +64,13 @@ func (a Access) owner() accounts.Owner {
 
 // Revive sorts the lingering paths of a declaration for a rollback to it. Those that no later manifest
 // has changed are spared. The others are revived or, failing that, taken back.
-func (s *Scope) Revive(d *Declaration, readlink rootpath.Readlink) (revived []Entry, spared []string) {
+func (s *Scope) Revive(d *Declaration) (revived []Entry, spared []string) {
+	namesNow := s.Ledger.namesNow()
 	for i, name := range d.Lingering {
 		at, isKnown := slices.BinarySearchFunc(d.Former, Entry{Path: name}, ByPath)
-		name = s.Ledger.nameNow(name, readlink)
+		if moved := namesNow[name]; moved != "" {
+			name, isKnown = moved, false
+		}
 		record, isOnRecord := s.Ledger.paths[name]
 		switch stamp := record.stamp(); {
 		case i >= len(d.LingeringAs) || stamp == d.LingeringAs[i] || isOnRecord && stamp == "": // an earlier version keeps no stamps

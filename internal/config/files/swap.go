@@ -17,25 +17,34 @@ func (s *Scope) checkSwap(st *step) error {
 	if !opens || current.Mode.Type() != wanted.Mode.Type() || !s.mayBeRenamed(st) {
 		return nil
 	}
-	return spoiled{fmt.Errorf("%s is now a private %s of %d:%d, which an account could have renamed, so it is not opened up; move it away, or give it the declared owner and mode by hand",
-		st.path, current.Mode.Noun(), current.UID, current.GID)}
+	return renamed(st, "the declared owner and mode")
+}
+
+func renamed(st *step, wanted string) error {
+	return spoiled{fmt.Errorf("%s is now a private %s of %d:%d, which an account could have renamed, so it is not opened up; move it away, or give it %s by hand",
+		st.path, st.current.Mode.Noun(), st.current.UID, st.current.GID, wanted)}
 }
 
 // mayBeRenamed reports whether that can be true of what is at a path now.
 func (s *Scope) mayBeRenamed(st *step) bool {
 	current, old := st.current, st.old
 	isOnRecord := st.known || old.AsFound || st.startsAfresh
-	if !isOnRecord || !current.Exists() || current.Mode&0o004 != 0 || st.path == s.Prefix {
+	if !isOnRecord {
 		return false
 	}
 	// It is as it was made, found or left, so it is the manifests that have changed.
 	isAsMade := !old.SetOwner && !current.IsAccounts() && old.Wrote == markOf(Entry{Kind: Folder, Perm: current.Mode.Perm()})
 	isAsFound := old.AsFound && !old.MayBeRenamed && current.UID == old.UID && current.GID == old.GID && current.Mode.Perm() == old.Perm
 	isAsLeft := old.Gave != nil && current.UID == old.Gave.UID && current.GID == old.Gave.GID && (!old.SetMode || current.Mode.Perm() == old.Gave.Perm)
-	if isAsMade || isAsFound || isAsLeft {
+	return !isAsMade && !isAsFound && !isAsLeft && s.couldBeRenamed(st.path, current) && !old.isAsWritten(current)
+}
+
+// couldBeRenamed reports whether something is private, and lies where another than its owner can rename it.
+func (s *Scope) couldBeRenamed(name string, current State) bool {
+	if !current.Exists() || current.Mode&0o004 != 0 || name == s.Prefix {
 		return false
 	}
-	parent, err := s.Current.Stat(path.Dir(st.path))
+	parent, err := s.Current.Stat(path.Dir(name))
 	if err != nil {
 		return true
 	}
@@ -44,26 +53,36 @@ func (s *Scope) mayBeRenamed(st *step) bool {
 		return false
 	}
 	// An upgrade brings the tree's own, with the tree's owner.
-	isShipped := current.SameAccess(s.shipped(st.path).Meta) && s.isShipped(st.path, current)
-	return !isShipped && !old.isAsWritten(current)
+	return !current.SameAccess(s.shipped(name).Meta) || !s.isShipped(name, current)
 }
 
-// earlierAccess returns the owner and the mode that a path goes back to once no manifest decides them. What
-// may have been renamed is opened to nobody, and goes to an account only from the one that it was given to.
-func (s *Scope) earlierAccess(st *step) State {
-	back, current, gave := st.original, st.current, st.old.Gave
-	isStillDecided := st.entry != nil && (st.entry.Kind == Existing || st.entry.Kind == Folder && !st.entry.isMereParent())
-	if st.old.Replaced || gave == nil || isStillDecided || !s.mayBeRenamed(st) {
-		return back
+// guardEarlierAccess keeps what may have been renamed from getting the owner and the mode that a path had
+// before a manifest decided them. It is opened to nobody, and goes to an account only from the one that
+// it was given to.
+func (s *Scope) guardEarlierAccess(st *step) error {
+	e, current, gave := st.entry, st.current, st.old.Gave
+	isStillDecided := e != nil && (e.Kind == Existing || e.Kind == Folder && !e.isMereParent())
+	if st.old.Replaced || gave == nil || isStillDecided {
+		return nil
 	}
-	if back.UID != 0 && current.UID != gave.UID {
-		back.UID = current.UID
+	// All that is root's has root's number, so there the mode has to tell.
+	isClosedSince := gave.UID == 0 && !st.old.SetMode && st.old.Perm&^current.Mode.Perm()&0o077 != 0
+	if !s.mayBeRenamed(st) && (!isClosedSince || !s.couldBeRenamed(st.path, current)) {
+		return nil
 	}
-	if back.GID != 0 && (current.UID != gave.UID || current.GID != gave.GID) {
-		back.GID = current.GID
-	}
+	back := &st.original
 	back.Mode &^= 0o077 &^ current.Mode
-	return back
+	isGivenAccounts := gave.UID != 0 && current.UID == gave.UID
+	getsUser := back.UID != 0 && back.UID != current.UID && !isGivenAccounts
+	getsGroup := back.GID != 0 && back.GID != current.GID && !isGivenAccounts
+	switch {
+	case !getsUser && !getsGroup:
+	case e != nil && !e.isMereParent(), st.makesWay:
+		back.UID, back.GID = current.UID, current.GID
+	case !s.waitsForPrune(st.path):
+		return renamed(st, "its earlier owner")
+	}
+	return nil
 }
 
 // originalMayBeRenamed is mayBeRenamed for what a path goes back to.

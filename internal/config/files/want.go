@@ -90,7 +90,9 @@ func (s *Scope) observe(st *step) (err error) {
 	if (st.entry == nil || st.entry.isMereParent()) && !st.old.Replaced {
 		st.original = st.old.sparingOthers(st.original, st.current)
 	}
-	st.original = s.earlierAccess(st)
+	if err := s.guardEarlierAccess(st); err != nil {
+		return err
+	}
 	if st.entry == nil && s.wouldDisclose(st) || s.isOutgrown(st) {
 		st.abandons, st.original = true, State{}
 		return nil

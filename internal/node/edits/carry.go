@@ -76,15 +76,20 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		}
 	}
 	// That the truth has a declared file in the place of an edit does not mean that it was taken back.
-	own := maps.Clone(c.into.edits)
-	maps.DeleteFunc(own, func(name string, _ object.Checksum) bool {
+	own, covered := policy.Edits{}, policy.Edits{}
+	for name, edit := range c.into.edits {
 		isMode := !c.before[name].IsZero() && isFolder(filepath.Join(c.truth.Root, name)) // of a folder that a manifest made
-		return c.truth.wrote(name) && c.offered[name].IsZero() && !isMode
-	})
+		if c.truth.wrote(name) && c.offered[name].IsZero() && !isMode {
+			covered[name] = edit
+		} else {
+			own[name] = edit
+		}
+	}
 	c.spreadRemovals(own)
 	c.followMoves(own)
 	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(own), c.before)
 	c.LeaveAlso(c.into.edits)
+	c.DisplaceOwn(covered, nil) // with a folder above them
 	c.displaceAtDestinations()
 	if c.last.Rollback {
 		maps.DeleteFunc(own, func(name string, _ object.Checksum) bool { return slices.Contains(accounts.Files, name) }) // they are joined

@@ -54,7 +54,7 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	var revived []files.Entry
 	if withVar && !p.Prune {
-		revived, t.variable.Spared = t.variable.Revive(declared, t.Readlink)
+		revived, t.variable.Spared = t.variable.Revive(declared)
 	}
 	if len(revived) > 0 {
 		all = t.resolveAgain(declared.With(revived))
