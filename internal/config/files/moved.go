@@ -3,6 +3,7 @@ package files
 import (
 	"cmp"
 	"errors"
+	"iter"
 	"maps"
 	"path"
 	"slices"
@@ -26,20 +27,28 @@ func (s *Scope) FollowMoved(readlink rootpath.Readlink) {
 			doubtful[name] = to // only content tells the folder from another that looks alike
 		default:
 			moves[name] = to
-			for from := name; path.Base(from) == path.Base(to) && from != to; {
-				from, to = path.Dir(from), path.Dir(to)
-				proven[from] = to
-			}
+			maps.Insert(proven, movedWith(name, to))
 		}
 	}
 	for name, to := range doubtful {
-		if proven[name] == to || proven[path.Dir(name)] == path.Dir(to) && path.Dir(name) != path.Dir(to) {
-			moves[name] = to
+		for dir, place := range movedWith(name, to) {
+			if proven[dir] == place {
+				moves[name] = to
+			}
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(moves)) {
 		if _, isTaken := s.Ledger.paths[moves[name]]; !isTaken {
-			s.move(name, moves[name])
+			s.move(name, moves[name], proven)
+		}
+	}
+}
+
+// movedWith yields the old and the new name of a path, and of each folder above it that has moved with it.
+func movedWith(from, to string) iter.Seq2[string, string] {
+	return func(yield func(string, string) bool) {
+		for from != to && yield(from, to) && path.Base(from) == path.Base(to) {
+			from, to = path.Dir(from), path.Dir(to)
 		}
 	}
 }
@@ -87,13 +96,15 @@ func (r *Record) addAlias(name string) {
 	}
 }
 
-func (s *Scope) move(from, to string) {
+func (s *Scope) move(from, to string, folders map[string]string) {
 	l := s.Ledger
 	record := l.paths[from]
 	record.addAlias(from)
 	if record.WasHidden {
-		record.HiddenBy = s.hiddenBy(to)
-		record.FolderWent = record.FolderWent || record.HiddenBy == ""
+		hiddenBy := s.hiddenBy(to)
+		record.HiddenBy = cmp.Or(hiddenBy, folders[record.HiddenBy], record.HiddenBy)
+		isOpenedByManifest := l.paths[record.HiddenBy].SetOwner && rootpath.Under(to, record.HiddenBy)
+		record.FolderWent = record.FolderWent || hiddenBy == "" && !isOpenedByManifest
 	}
 	if l.movedFrom == nil {
 		l.movedFrom = map[string]string{}

@@ -2,6 +2,7 @@ package files
 
 import (
 	"errors"
+	"iter"
 	"maps"
 	"path"
 	"slices"
@@ -86,6 +87,7 @@ type step struct {
 	staysOnRecord     bool       // a folder that cannot go yet is still ours
 	waits             bool       // a folder that is declared no more goes after the absent paths in it
 	aside             string     // why current is set aside, if it is
+	note              string     // what a person should know if it is carried out
 	slot              aside.Slot // where, if it is the original
 }
 
@@ -111,6 +113,17 @@ func (st *step) resource() Resource {
 		return st.old.By[0]
 	}
 	return st.entry.Author(false)
+}
+
+// Notes yields what the plan leaves undone on purpose, with the resource that it concerns.
+func (p *Plan) Notes() iter.Seq2[Resource, string] {
+	return func(yield func(Resource, string) bool) {
+		for _, st := range p.steps {
+			if st.note != "" && !st.lingers && !yield(st.resource(), st.note) {
+				return
+			}
+		}
+	}
 }
 
 // IsEmpty reports whether neither a file nor a record has to change.

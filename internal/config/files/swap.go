@@ -17,12 +17,8 @@ func (s *Scope) checkSwap(st *step) error {
 	if !opens || current.Mode.Type() != wanted.Mode.Type() || !s.mayBeRenamed(st) {
 		return nil
 	}
-	return renamed(st, "the declared owner and mode")
-}
-
-func renamed(st *step, wanted string) error {
-	return spoiled{fmt.Errorf("%s is now a private %s of %d:%d, which an account could have renamed, so it is not opened up; move it away, or give it %s by hand",
-		st.path, st.current.Mode.Noun(), st.current.UID, st.current.GID, wanted)}
+	return spoiled{fmt.Errorf("%s is now a private %s of %d:%d, which an account could have renamed, so it is not opened up; move it away, or give it the declared owner and mode by hand",
+		st.path, current.Mode.Noun(), current.UID, current.GID)}
 }
 
 // mayBeRenamed reports whether that can be true of what is at a path now.
@@ -35,8 +31,18 @@ func (s *Scope) mayBeRenamed(st *step) bool {
 	// It is as it was made, found or left, so it is the manifests that have changed.
 	isAsMade := !old.SetOwner && !current.IsAccounts() && old.Wrote == markOf(Entry{Kind: Folder, Perm: current.Mode.Perm()})
 	isAsFound := old.AsFound && !old.MayBeRenamed && current.UID == old.UID && current.GID == old.GID && current.Mode.Perm() == old.Perm
-	isAsLeft := old.Gave != nil && current.UID == old.Gave.UID && current.GID == old.Gave.GID && (!old.SetMode || current.Mode.Perm() == old.Gave.Perm)
+	isAsLeft := old.Gave != nil && current.UID == old.Gave.UID && current.GID == old.Gave.GID && (!old.SetMode || current.Mode.Perm() == old.Gave.Perm) && !s.isClosedSince(st)
 	return !isAsMade && !isAsFound && !isAsLeft && s.couldBeRenamed(st.path, current) && !old.isAsWritten(current)
+}
+
+// isClosedSince reports whether a path that was given to root is more private than it was then. All that is
+// root's has the same owner, so only the mode can tell of a rename.
+func (s *Scope) isClosedSince(st *step) bool {
+	perm := st.current.Mode.Perm()
+	if st.old.Gave.UID != 0 || st.old.SetMode || st.old.Perm&^perm&0o077 == 0 {
+		return false
+	}
+	return s.shipped(st.path).Mode != st.current.Mode // an upgrade may have closed it
 }
 
 // couldBeRenamed reports whether something is private, and lies where another than its owner can rename it.
@@ -59,30 +65,19 @@ func (s *Scope) couldBeRenamed(name string, current State) bool {
 // guardEarlierAccess keeps what may have been renamed from getting the owner and the mode that a path had
 // before a manifest decided them. It is opened to nobody, and goes to an account only from the one that
 // it was given to.
-func (s *Scope) guardEarlierAccess(st *step) error {
-	e, current, gave := st.entry, st.current, st.old.Gave
+func (s *Scope) guardEarlierAccess(st *step) {
+	e, current, gave, back := st.entry, st.current, st.old.Gave, &st.original
 	isStillDecided := e != nil && (e.Kind == Existing || e.Kind == Folder && !e.isMereParent())
-	if st.old.Replaced || gave == nil || isStillDecided {
-		return nil
+	if st.old.Replaced || gave == nil || isStillDecided || !s.mayBeRenamed(st) {
+		return
 	}
-	// All that is root's has root's number, so there the mode has to tell.
-	isClosedSince := gave.UID == 0 && !st.old.SetMode && st.old.Perm&^current.Mode.Perm()&0o077 != 0
-	if !s.mayBeRenamed(st) && (!isClosedSince || !s.couldBeRenamed(st.path, current)) {
-		return nil
-	}
-	back := &st.original
 	back.Mode &^= 0o077 &^ current.Mode
-	isGivenAccounts := gave.UID != 0 && current.UID == gave.UID
-	getsUser := back.UID != 0 && back.UID != current.UID && !isGivenAccounts
-	getsGroup := back.GID != 0 && back.GID != current.GID && !isGivenAccounts
-	switch {
-	case !getsUser && !getsGroup:
-	case e != nil && !e.isMereParent(), st.makesWay:
+	goesToAccount := back.UID != 0 && back.UID != current.UID || back.GID != 0 && back.GID != current.GID
+	if goesToAccount && (gave.UID == 0 || current.UID != gave.UID) {
+		st.note = fmt.Sprintf("%s does not go back to its earlier owner %d:%d, since it is now a private %s of %d:%d, which an account could have renamed",
+			st.path, back.UID, back.GID, current.Mode.Noun(), current.UID, current.GID)
 		back.UID, back.GID = current.UID, current.GID
-	case !s.waitsForPrune(st.path):
-		return renamed(st, "its earlier owner")
 	}
-	return nil
 }
 
 // originalMayBeRenamed is mayBeRenamed for what a path goes back to.

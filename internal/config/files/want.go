@@ -90,9 +90,7 @@ func (s *Scope) observe(st *step) (err error) {
 	if (st.entry == nil || st.entry.isMereParent()) && !st.old.Replaced {
 		st.original = st.old.sparingOthers(st.original, st.current)
 	}
-	if err := s.guardEarlierAccess(st); err != nil {
-		return err
-	}
+	s.guardEarlierAccess(st)
 	if st.entry == nil && s.wouldDisclose(st) || s.isOutgrown(st) {
 		st.abandons, st.original = true, State{}
 		return nil

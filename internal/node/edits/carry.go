@@ -76,20 +76,21 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		}
 	}
 	// That the truth has a declared file in the place of an edit does not mean that it was taken back.
-	own, covered := policy.Edits{}, policy.Edits{}
+	own, homeless := policy.Edits{}, policy.Edits{}
 	for name, edit := range c.into.edits {
 		isMode := !c.before[name].IsZero() && isFolder(filepath.Join(c.truth.Root, name)) // of a folder that a manifest made
-		if c.truth.wrote(name) && c.offered[name].IsZero() && !isMode {
-			covered[name] = edit
-		} else {
+		switch {
+		case !c.truth.wrote(name) || !c.offered[name].IsZero() || isMode:
 			own[name] = edit
+		case !c.truth.hasFolder(path.Dir(name)):
+			homeless[name] = edit
 		}
 	}
 	c.spreadRemovals(own)
 	c.followMoves(own)
 	c.Transfer = c.how.Transfer(c.truth.with(c.offered), c.into.with(own), c.before)
 	c.LeaveAlso(c.into.edits)
-	c.DisplaceOwn(covered, nil) // with a folder above them
+	c.DisplaceOwn(homeless, nil)
 	c.displaceAtDestinations()
 	if c.last.Rollback {
 		maps.DeleteFunc(own, func(name string, _ object.Checksum) bool { return slices.Contains(accounts.Files, name) }) // they are joined

@@ -32,7 +32,7 @@ func (e *etc) granted(name string) (owner, mode bool) {
 	if !known || record.Gave == nil {
 		return false, false
 	}
-	present, _ := files.NewDisk(filepath.Join(e.Root, "etc"), "/etc").Stat(name) // what is gone has neither
+	present, _ := e.disk().Stat(name) // what is gone has neither
 	return present.UID == record.Gave.UID && present.GID == record.Gave.GID, record.SetMode && present.Mode.Perm() == record.Gave.Perm
 }
 
@@ -40,7 +40,7 @@ func (e *etc) granted(name string) (owner, mode bool) {
 func (e *etc) hasDeclaredOwner(name string) bool {
 	record, _ := e.ledger.Lookup(name)
 	isGranted, _ := e.granted(name)
-	return isGranted || e.decides(name) && record.Gave == nil || e.ledger.IsAsFound(name, files.NewDisk(filepath.Join(e.Root, "etc"), "/etc"))
+	return isGranted || e.decides(name) && record.Gave == nil || e.ledger.IsAsFound(name, e.disk())
 }
 
 // regranted lists, sorted, the paths whose declared owner or mode someone else has changed.
@@ -72,3 +72,11 @@ func (e *etc) isOnlyDeclaredMode(name string) bool {
 func (e *etc) hasFirstMode(c etcmerge.Change, record files.Record) bool {
 	return e.isOnlyOwned(c) || record.Replaced && c.Local.Mode == record.AsMade().Mode
 }
+
+// hasFolder reports whether a folder is at a path itself, and not behind a symlink.
+func (e *etc) hasFolder(name string) bool {
+	state, _ := e.disk().Stat(name) // what cannot be read is none
+	return state.Mode.IsDir()
+}
+
+func (e *etc) disk() *files.Disk { return files.NewDisk(filepath.Join(e.Root, "etc"), "/etc") }

@@ -78,7 +78,7 @@ func (e *etc) changesAt(paths []string) []etcmerge.Change {
 
 // drifted lists the declared paths at which someone else has put a file.
 func (e *etc) drifted() []string {
-	return e.ledger.Drifted(files.NewDisk(filepath.Join(e.Root, "etc"), "/etc"))
+	return e.ledger.Drifted(e.disk())
 }
 
 // withDrift returns the edits together with those of declared files, which are ordinary ones for a

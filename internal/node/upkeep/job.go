@@ -34,6 +34,9 @@ func (j job) carryOut(ctx context.Context, scope *files.Scope, plan *files.Plan)
 	if plan.IsEmpty() {
 		return files.Outcome{}
 	}
+	for resource, note := range plan.Notes() {
+		p.Note(pass.IDOf(resource), note)
+	}
 	// The /etc of a new generation is nobody's yet: the switch syncs it, and a failure discards it.
 	var unlisted *pass.Line
 	if j.line != nil && j.line.IsNew && scope.Prefix == "/etc" {
