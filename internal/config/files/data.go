@@ -19,10 +19,10 @@ func (s *Scope) isAsMade(current State, perm uint32) bool {
 }
 
 // isTakenOver reports whether a folder that was made as a mere parent has since been changed or
-// replaced, or one that lingers has been moved behind a symlink. It is then no longer ours in any way.
-func (s *Scope) isTakenOver(record Record, current State) bool {
+// replaced, or any made folder of /var has been moved behind a symlink. It is then no longer ours in any way.
+func (s *Scope) isTakenOver(name string, record Record, current State) bool {
 	perm, isFolder := record.madeWith()
-	if isFolder && record.Lingers && current.Mode.IsSymlink() && !record.isSaved() {
+	if isFolder && s.HoldsData && current.Mode.IsSymlink() && !record.isSaved() && (record.Lingers || s.trusts(name, current)) {
 		return true
 	}
 	return isFolder && record.Was != WasLocal && !record.SetOwner && current.Exists() && !s.isAsMade(current, perm)

@@ -16,10 +16,15 @@ import (
 
 // FollowMoved lets the records follow what root has moved, with a symlink on the way made, changed or
 // removed to match. Otherwise what a manifest wrote would pass for local data at its new place.
-func (s *Scope) FollowMoved(readlink rootpath.Readlink) {
+// The entries are those from Compose, and outside reads the symlinks that paths are resolved through.
+func (s *Scope) FollowMoved(entries []Entry, outside rootpath.Readlink) {
+	readlink := rootpath.Once(s.readlinkAfter(entries, outside))
 	moves, doubtful := map[string]string{}, map[string]string{}
 	proven := map[string]string{} // where folders have gone
 	for name, record := range s.Ledger.paths {
+		if _, isDeclared := slices.BinarySearchFunc(entries, Entry{Path: name}, ByPath); isDeclared {
+			continue
+		}
 		to := s.movedTo(name, record, readlink)
 		switch {
 		case to == "":
@@ -41,6 +46,22 @@ func (s *Scope) FollowMoved(readlink rootpath.Readlink) {
 		if _, isTaken := s.Ledger.paths[moves[name]]; !isTaken {
 			s.move(name, moves[name], proven)
 		}
+	}
+}
+
+// readlinkAfter adds the declared symlinks to those of outside, and root's that stand in the place of a made folder.
+func (s *Scope) readlinkAfter(entries []Entry, outside rootpath.Readlink) rootpath.Readlink {
+	return func(name string) (string, error) {
+		at, isDeclared := slices.BinarySearchFunc(entries, Entry{Path: name}, ByPath)
+		switch {
+		case isDeclared && entries[at].Kind == Symlink:
+			return entries[at].Target, nil
+		case !isDeclared && s.Ledger.paths[name].Wrote.has(markFolder):
+			if current, _ := s.Current.Stat(name); current.Mode.IsSymlink() && s.trusts(name, current) { // the plan reports what cannot be read
+				return current.Target, nil
+			}
+		}
+		return outside(name)
 	}
 }
 

@@ -11,7 +11,7 @@ import (
 func (s *Scope) Original(name string) (State, error) {
 	current, err := s.Current.Stat(name)
 	record, known := s.Ledger.paths[name]
-	if err != nil || !known || record.AsFound || s.isTakenOver(record, current) {
+	if err != nil || !known || record.AsFound || s.isTakenOver(name, record, current) {
 		return current, err
 	}
 	return s.original(name, record, current)

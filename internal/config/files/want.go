@@ -76,7 +76,7 @@ func (s *Scope) observe(st *step) (err error) {
 	}
 	st.old, st.known = s.Ledger.paths[st.path]
 	st.old, _ = s.updated(st.path, st.old)
-	if !st.known || st.old.AsFound || s.isTakenOver(st.old, st.current) {
+	if !st.known || st.old.AsFound || s.isTakenOver(st.path, st.old, st.current) {
 		st.known, st.original = false, st.current
 		return nil
 	}

@@ -20,7 +20,7 @@ func within(scope *files.Scope, entries []files.Entry) []files.Entry {
 // but a new generation is stopped, and then the plan is nil.
 func (t *Target) plan(p *pass.Pass, line *pass.Line, scope *files.Scope, switched bool) *files.Plan {
 	entries := within(scope, line.Entries)
-	t.followMoved(scope)
+	scope.FollowMoved(line.Entries, t.Readlink)
 	for {
 		plan := scope.Plan(entries)
 		for _, fault := range plan.Faults {

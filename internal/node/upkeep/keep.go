@@ -48,9 +48,9 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	t.variable.Withdraw, t.variable.Rewind, t.variable.Unwritten = true, !p.Prune, declared.Unwritten
 	scopes := []*files.Scope{t.etc}
-	t.followMoved(t.etc)
+	t.etc.FollowMoved(all, t.Readlink)
 	if withVar {
-		t.followMoved(t.variable)
+		t.variable.FollowMoved(all, t.Readlink)
 	}
 	var revived []files.Entry
 	if withVar && !p.Prune {

@@ -33,8 +33,6 @@ func (t *Target) resolveAgain(stored []files.Entry) []files.Entry {
 	return slices.SortedFunc(slices.Values(slices.Concat(entries, left)), files.ByPath)
 }
 
-func (t *Target) followMoved(scope *files.Scope) { scope.FollowMoved(rootpath.Once(t.Readlink)) }
-
 // isStillThere reports whether the place of a stored entry is still ours, and has neither gone nor moved.
 func (t *Target) isStillThere(e files.Entry) bool {
 	needed := path.Dir(e.Path)
