@@ -22,7 +22,7 @@ func (s *Scope) isAsMade(current State, perm uint32) bool {
 // replaced, or any made folder of /var has been moved behind a symlink. It is then no longer ours in any way.
 func (s *Scope) isTakenOver(name string, record Record, current State) bool {
 	perm, isFolder := record.madeWith()
-	if isFolder && s.HoldsData && current.Mode.IsSymlink() && !record.isSaved() && (record.Lingers || s.trusts(name, current)) {
+	if isFolder && s.HoldsData && current.Mode.IsSymlink() && !record.isSaved() && (record.Lingers || s.isMoveWithin(name, current)) {
 		return true
 	}
 	return isFolder && record.Was != WasLocal && !record.SetOwner && current.Exists() && !s.isAsMade(current, perm)

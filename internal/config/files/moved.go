@@ -22,8 +22,9 @@ func (s *Scope) FollowMoved(entries []Entry, outside rootpath.Readlink) {
 	moves, doubtful := map[string]string{}, map[string]string{}
 	proven := map[string]string{} // where folders have gone
 	for name, record := range s.Ledger.paths {
-		if _, isDeclared := slices.BinarySearchFunc(entries, Entry{Path: name}, ByPath); isDeclared {
-			continue
+		at, isDeclared := slices.BinarySearchFunc(entries, Entry{Path: name}, ByPath)
+		if isDeclared && (entries[at].Kind != Symlink || !record.SetOwner) {
+			continue // unless a folder's place is to be the symlink to it
 		}
 		to := s.movedTo(name, record, readlink)
 		switch {
@@ -47,6 +48,17 @@ func (s *Scope) FollowMoved(entries []Entry, outside rootpath.Readlink) {
 			s.move(name, moves[name], proven)
 		}
 	}
+}
+
+// isMoveWithin reports whether a symlink is root's, and leads to another place of the scope.
+func (s *Scope) isMoveWithin(name string, link State) bool {
+	to, err := rootpath.Resolve(name, func(step string) (string, error) {
+		if step == name {
+			return link.Target, nil
+		}
+		return s.shipped(step).Target, nil
+	})
+	return err == nil && rootpath.Under(to, s.Prefix) && s.trusts(name, link)
 }
 
 // readlinkAfter adds the declared symlinks to those of outside, and root's that stand in the place of a made folder.

@@ -68,7 +68,8 @@ func (s *Scope) couldBeRenamed(name string, current State) bool {
 func (s *Scope) guardEarlierAccess(st *step) {
 	e, current, gave, back := st.entry, st.current, st.old.Gave, &st.original
 	isStillDecided := e != nil && (e.Kind == Existing || e.Kind == Folder && !e.isMereParent())
-	if st.old.Replaced || gave == nil || isStillDecided || !s.mayBeRenamed(st) {
+	waits := e == nil && !st.makesWay && s.waitsForPrune(st.path)
+	if st.old.Replaced || gave == nil || isStillDecided || waits || !s.mayBeRenamed(st) {
 		return
 	}
 	back.Mode &^= 0o077 &^ current.Mode

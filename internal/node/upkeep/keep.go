@@ -52,12 +52,14 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	if withVar {
 		t.variable.FollowMoved(all, t.Readlink)
 	}
+	all = t.withFormerPlaces(all, declared.Entries)
 	var revived []files.Entry
 	if withVar && !p.Prune {
 		revived, t.variable.Spared = t.variable.Revive(declared)
 	}
 	if len(revived) > 0 {
-		all = t.resolveAgain(declared.With(revived))
+		stored := declared.With(revived)
+		all = t.withFormerPlaces(t.resolveAgain(stored), stored)
 	}
 	if withVar {
 		scopes = t.scopes()

@@ -25,7 +25,11 @@ func (t *Target) resolveAgain(stored []files.Entry) []files.Entry {
 	if len(faults) > 0 || slices.ContainsFunc(entries, func(e files.Entry) bool { return t.scopeOf(e.Path) == nil }) {
 		return stored
 	}
-	// Where a symlink used to lead, the generation's files are put right too: it may lead there again.
+	return entries
+}
+
+// withFormerPlaces adds the stored entries whose symlinks now lead elsewhere: they may lead there again.
+func (t *Target) withFormerPlaces(entries, stored []files.Entry) []files.Entry {
 	left := slices.DeleteFunc(slices.Clone(stored), func(e files.Entry) bool {
 		_, isResolved := slices.BinarySearchFunc(entries, e, files.ByPath)
 		return isResolved || !t.isStillThere(e)
