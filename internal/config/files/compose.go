@@ -55,6 +55,9 @@ type composer struct {
 func (c composer) readlinkFor(e *Entry) rootpath.Readlink {
 	return func(name string) (string, error) {
 		if declared, isDeclared := c.byPath[name]; isDeclared {
+			if declared.Target != "" {
+				e.alias = cmp.Or(e.alias, e.Path)
+			}
 			return declared.Target, nil
 		}
 		target, err := c.target(name)

@@ -53,6 +53,7 @@ type Entry struct {
 	Claims     []Claim
 	Units      []records.Unit
 	Written    string   // the path before Compose, if there is a Via
+	alias      string   // the same, if it leads through a declared symlink
 	Via        []string // the symlinks of the target through which Compose has resolved the path
 	isRevived  bool
 }

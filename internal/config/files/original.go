@@ -1,6 +1,7 @@
 package files
 
 import (
+	"cmp"
 	"path"
 
 	"reconcile/internal/node/aside"
@@ -122,7 +123,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 		}
 	}
 	record.By, record.Units, record.AsFound, record.Lingers = resourcesOf(e), e.Units, asFound, e.isRevived
-	record.addAlias(e.Written)
+	record.addAlias(cmp.Or(e.Written, e.alias))
 	record.MadeWay = st.old.MadeWay && !replaces
 	record.SetMode, record.SetOwner = e.setsMode(), st.wanted.Mode.IsDir() && e.setsOwner()
 	record.WasExposed = record.WasExposed || st.old.AsFound && st.old.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()
