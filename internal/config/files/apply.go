@@ -74,7 +74,7 @@ func (p *Plan) Apply(sync bool) (Outcome, error) {
 	for _, fault := range p.Spoiled {
 		w.skipped[fault.Path] = true
 	}
-	if len(p.scope.Ledger.movedFrom) > 0 {
+	if len(p.scope.Ledger.unsavedMoves) > 0 {
 		if err := p.scope.Ledger.saveMoves(); err != nil {
 			return Outcome{}, err
 		}

@@ -22,15 +22,17 @@ type Ledger struct {
 	paths map[string]Record
 	// changed says that a plan was carried out with it, so that it may differ from what is on disk.
 	changed bool
-	// movedFrom has the former names of the paths whose moves are not saved yet.
-	movedFrom map[string]string
+	// unsavedMoves has the former names of the paths whose moves are not saved yet.
+	unsavedMoves map[string]string
 }
 
 // Record is what is remembered about one path.
 type Record struct {
 	By []Resource `json:"by"`
-	// Aliases are the path's other names: those that have led to it through symlinks, and those that it was moved from.
+	// Aliases are the declared names that have led to the path through symlinks.
 	Aliases []string `json:"aliases,omitempty"`
+	// MovedFrom are the places that root has moved it from.
+	MovedFrom []string `json:"movedFrom,omitempty"`
 	// Replaced says that the path's content was replaced. Otherwise only its owner, or a folder's mode, was.
 	Replaced bool           `json:"replaced,omitempty"`
 	Was      Was            `json:"was"`
@@ -95,7 +97,8 @@ const (
 )
 
 func (r Record) equal(other Record) bool {
-	return slices.Equal(r.Aliases, other.Aliases) && r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
+	return slices.Equal(r.Aliases, other.Aliases) && slices.Equal(r.MovedFrom, other.MovedFrom) &&
+		r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
 		r.Gave.equal(other.Gave) && r.WroteAs.equal(other.WroteAs) && r.Owner == other.Owner && r.Lingers == other.Lingers &&
 		r.AsFound == other.AsFound && r.MadeWay == other.MadeWay && r.MayBeRenamed == other.MayBeRenamed && r.WasExposed == other.WasExposed &&
@@ -233,7 +236,7 @@ func (l *Ledger) HasSaved() bool {
 	return false
 }
 
-func (l *Ledger) savedPath(name string) string { return l.savedAs(cmp.Or(l.movedFrom[name], name)) }
+func (l *Ledger) savedPath(name string) string { return l.savedAs(cmp.Or(l.unsavedMoves[name], name)) }
 
 func (l *Ledger) savedAs(name string) string {
 	return filepath.Join(l.dir, "saved", object.Sum([]byte(name)).String())

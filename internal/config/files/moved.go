@@ -27,8 +27,9 @@ func (s *Scope) FollowMoved(entries []Entry, outside rootpath.Readlink) {
 			continue // unless a folder's place is to be the symlink to it
 		}
 		to := s.movedTo(name, record, readlink)
+		_, isTaken := s.Ledger.paths[to] // then a manifest has put there what looks alike
 		switch {
-		case to == "":
+		case to == "" || isTaken:
 		case record.IsAbsent() || record.Gave != nil || record.Wrote.has(markFolder):
 			doubtful[name] = to // only content tells the folder from another that looks alike
 		default:
@@ -53,8 +54,9 @@ func (s *Scope) FollowMoved(entries []Entry, outside rootpath.Readlink) {
 // isMoveWithin reports whether a symlink is root's, and leads to another place of the scope.
 func (s *Scope) isMoveWithin(name string, link State) bool {
 	to, err := rootpath.Resolve(name, func(step string) (string, error) {
-		if step == name {
-			return link.Target, nil
+		if rootpath.Under(step, s.Prefix) {
+			current, err := s.Current.Stat(step)
+			return current.Target, err
 		}
 		return s.shipped(step).Target, nil
 	})
@@ -92,7 +94,7 @@ func (s *Scope) movedTo(name string, record Record, readlink rootpath.Readlink) 
 	if record.SetOwner && !record.Replaced {
 		resolve = rootpath.Resolve // the folder itself may have become the symlink
 	}
-	for _, alias := range slices.Concat([]string{name}, record.Aliases) {
+	for _, alias := range slices.Concat([]string{name}, record.Aliases, record.MovedFrom) {
 		to, err := resolve(alias, readlink)
 		if err == nil && to != name && rootpath.Under(to, s.Prefix) && s.hasMoved(record, name, to) {
 			return to
@@ -122,34 +124,35 @@ func (s *Scope) hasMoved(record Record, from, to string) bool {
 	return record.isAsWritten(there)
 }
 
-// addAlias adds a name to the record's, unless it is empty.
-func (r *Record) addAlias(name string) {
-	if name != "" && !slices.Contains(r.Aliases, name) {
-		r.Aliases = append(slices.Clip(r.Aliases), name)
+// withName adds a name to some, unless it is empty or among them.
+func withName(names []string, name string) []string {
+	if name == "" || slices.Contains(names, name) {
+		return names
 	}
+	return append(slices.Clip(names), name)
 }
 
 func (s *Scope) move(from, to string, folders map[string]string) {
 	l := s.Ledger
 	record := l.paths[from]
-	record.addAlias(from)
+	record.MovedFrom = withName(record.MovedFrom, from)
 	if record.WasHidden {
 		hiddenBy := s.hiddenBy(to)
 		record.HiddenBy = cmp.Or(hiddenBy, folders[record.HiddenBy], record.HiddenBy)
 		isOpenedByManifest := l.paths[record.HiddenBy].SetOwner && rootpath.Under(to, record.HiddenBy)
 		record.FolderWent = record.FolderWent || hiddenBy == "" && !isOpenedByManifest
 	}
-	if l.movedFrom == nil {
-		l.movedFrom = map[string]string{}
+	if l.unsavedMoves == nil {
+		l.unsavedMoves = map[string]string{}
 	}
-	l.paths[to], l.movedFrom[to], l.changed = record, cmp.Or(l.movedFrom[from], from), true
+	l.paths[to], l.unsavedMoves[to], l.changed = record, cmp.Or(l.unsavedMoves[from], from), true
 	delete(l.paths, from)
-	delete(l.movedFrom, from)
+	delete(l.unsavedMoves, from)
 }
 
 // saveMoves gives the saved originals their new names. They keep the old ones until the records are saved.
 func (l *Ledger) saveMoves() error {
-	for name := range l.movedFrom {
+	for name := range l.unsavedMoves {
 		from, to := l.Saved(name), l.savedAs(name)
 		if from == "" || from == to {
 			continue
@@ -159,7 +162,7 @@ func (l *Ledger) saveMoves() error {
 			return err
 		}
 	}
-	clear(l.movedFrom)
+	clear(l.unsavedMoves)
 	return l.save()
 }
 
@@ -167,9 +170,9 @@ func (l *Ledger) saveMoves() error {
 func (l *Ledger) namesNow() map[string]string {
 	names := map[string]string{}
 	for name, record := range l.paths {
-		for _, alias := range record.Aliases {
-			if _, isOnRecord := l.paths[alias]; !isOnRecord {
-				names[alias] = max(names[alias], name) // the same one on every pass
+		for _, former := range record.MovedFrom {
+			if _, isOnRecord := l.paths[former]; !isOnRecord {
+				names[former] = max(names[former], name) // the same one on every pass
 			}
 		}
 	}

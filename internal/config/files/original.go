@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"path"
 
+	"reconcile/internal/config/accounts"
 	"reconcile/internal/node/aside"
 	"reconcile/internal/sys/inode"
 )
@@ -95,6 +96,32 @@ func (s *Scope) original(name string, record Record, current State) (original St
 	return original, err
 }
 
+// followUndeclaredOwner leaves a path the user or the group that someone has given it, where manifests
+// decide only the other one, or only the mode.
+func (st *step) followUndeclaredOwner() {
+	gave, back := st.old.Gave, st.original
+	if st.old.Replaced || gave == nil || !st.current.Exists() {
+		return
+	}
+	var declared accounts.Owner
+	if e := st.entry; e != nil && (e.Kind == Existing || e.Kind == Folder) {
+		declared = e.Owner
+	}
+	if declared.User == "" && back.UID == gave.UID {
+		back.UID = st.current.UID
+	}
+	if declared.Group == "" && back.GID == gave.GID {
+		back.GID = st.current.GID
+	}
+	if back.UID == st.original.UID && back.GID == st.original.GID {
+		return
+	}
+	st.original, st.old.Was, st.old.UID, st.old.GID = back, WasLocal, back.UID, back.GID
+	if back.Mode.IsDir() {
+		st.old.Perm = back.Mode.Perm()
+	}
+}
+
 // recordFor returns what the ledger should say of a declared path, or nil for nothing.
 func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	e, record := *st.entry, st.old
@@ -123,7 +150,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 		}
 	}
 	record.By, record.Units, record.AsFound, record.Lingers = resourcesOf(e), e.Units, asFound, e.isRevived
-	record.addAlias(cmp.Or(e.Written, e.alias))
+	record.Aliases = withName(record.Aliases, cmp.Or(e.Written, e.alias))
 	record.MadeWay = st.old.MadeWay && !replaces
 	record.SetMode, record.SetOwner = e.setsMode(), st.wanted.Mode.IsDir() && e.setsOwner()
 	record.WasExposed = record.WasExposed || st.old.AsFound && st.old.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()

@@ -128,7 +128,7 @@ func (p *Plan) Notes() iter.Seq2[Resource, string] {
 
 // IsEmpty reports whether neither a file nor a record has to change.
 func (p *Plan) IsEmpty() bool {
-	return !p.scope.Links.isUnsaved() && len(p.unmarked)+len(p.updates)+len(p.scope.Ledger.movedFrom) == 0 && !slices.ContainsFunc(p.steps, func(s *step) bool { return s.differs || s.abandons || p.recordChanges(s) })
+	return !p.scope.Links.isUnsaved() && len(p.unmarked)+len(p.updates)+len(p.scope.Ledger.unsavedMoves) == 0 && !slices.ContainsFunc(p.steps, func(s *step) bool { return s.differs || s.abandons || p.recordChanges(s) })
 }
 
 func (p *Plan) recordChanges(s *step) bool {

@@ -68,8 +68,11 @@ func (s *Scope) couldBeRenamed(name string, current State) bool {
 func (s *Scope) guardEarlierAccess(st *step) {
 	e, current, gave, back := st.entry, st.current, st.old.Gave, &st.original
 	isStillDecided := e != nil && (e.Kind == Existing || e.Kind == Folder && !e.isMereParent())
-	waits := e == nil && !st.makesWay && s.waitsForPrune(st.path)
-	if st.old.Replaced || gave == nil || isStillDecided || waits || !s.mayBeRenamed(st) {
+	if st.old.Replaced || gave == nil || isStillDecided || !s.mayBeRenamed(st) {
+		return
+	}
+	if e == nil && !st.makesWay && s.waitsForPrune(st.path) {
+		st.staysOnRecord = true // even if it has its earlier owner, so that the guard outlasts this pass
 		return
 	}
 	back.Mode &^= 0o077 &^ current.Mode
