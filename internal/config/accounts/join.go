@@ -1,6 +1,7 @@
 package accounts
 
 import (
+	"maps"
 	"slices"
 	"strings"
 )
@@ -33,6 +34,37 @@ func Join(path string, common, changed, own []byte) []byte {
 		}
 	}
 	return format(joinOtherLines(before, now, lines))
+}
+
+// FollowRenames returns common and own with the names that groups have been given in changed. Otherwise
+// the members of such a group would all count as new, also those that own has removed.
+func FollowRenames(common, changed, own Texts) (Texts, Texts) {
+	before, now, mine := parse(common["/etc/group"]), parse(changed["/etc/group"]), parse(own["/etc/group"])
+	newNames := map[string]string{}
+	for _, old := range before {
+		if !old.isAccount() || len(old.members()) == 0 || find(now, old[0]) != nil || find(mine, old[0]) == nil {
+			continue
+		}
+		for _, l := range now {
+			if l.isAccount() && slices.Equal(l[1:], old[1:]) && find(before, l[0]) == nil && find(mine, l[0]) == nil {
+				newNames[old[0]] = l[0]
+			}
+		}
+	}
+	rename := func(texts Texts) Texts {
+		renamed := maps.Clone(texts)
+		for _, path := range groupFiles {
+			lines := parse(texts[path])
+			for _, l := range lines {
+				if name := newNames[l[0]]; name != "" {
+					l[0] = name
+					renamed[path] = format(lines)
+				}
+			}
+		}
+		return renamed
+	}
+	return rename(common), rename(own)
 }
 
 // joinOtherLines does for comments and NIS lines what Join does for accounts. Their order matters: the

@@ -94,6 +94,7 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 	if err := errors.Join(err1, err2); err != nil {
 		return nil, err
 	}
+	common.Text, own.Text = accounts.FollowRenames(common.Text, running.Text, own.Text)
 	// Only a generation that waits has no accounts of its own. Its tree's are added after a plain copy.
 	isWaiting := c.last.NeverRan && c.into.history.From == pass.Name(c.truth.Deployment)
 	texts, kept := accounts.Texts{}, accounts.Texts{} // kept also has the files that no carry touches
