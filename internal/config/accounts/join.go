@@ -42,11 +42,12 @@ func FollowRenames(common, changed, own Texts) (Texts, Texts) {
 	before, now, mine := parse(common["/etc/group"]), parse(changed["/etc/group"]), parse(own["/etc/group"])
 	newNames := map[string]string{}
 	for _, old := range before {
-		if !old.isAccount() || len(old.members()) == 0 || find(now, old[0]) != nil || find(mine, old[0]) == nil {
+		if !old.isAccount() || find(now, old[0]) != nil || find(mine, old[0]) == nil {
 			continue
 		}
 		for _, l := range now {
-			if l.isAccount() && slices.Equal(l[1:], old[1:]) && find(before, l[0]) == nil && find(mine, l[0]) == nil {
+			sharesMember := len(without(old.members(), l.members())) < len(old.members())
+			if l.isAccount() && sharesMember && l[idField] == old[idField] && find(before, l[0]) == nil && find(mine, l[0]) == nil {
 				newNames[old[0]] = l[0]
 			}
 		}

@@ -59,13 +59,13 @@ func TestANumberThatNeitherPartSharesIsNewlyShared(t *testing.T) {
 
 func TestARenamedGroupBringsNoMemberBack(t *testing.T) {
 	passwd := []byte("al:x:1:1\nbob:x:2:2\n")
-	changed := Texts{"/etc/passwd": passwd, "/etc/group": []byte("devs:x:9:al,bob\n")}
+	changed := Texts{"/etc/passwd": passwd, "/etc/group": []byte("devs:x:9:al,bob,root\n")}
 	common, own := FollowRenames(
 		Texts{"/etc/passwd": passwd, "/etc/group": []byte("dev:x:9:al,bob\n")},
 		changed,
 		Texts{"/etc/passwd": []byte("al:x:1:1\n"), "/etc/group": []byte("dev:x:9:al\n")})
 	own["/etc/group"] = Join("/etc/group", common["/etc/group"], changed["/etc/group"], own["/etc/group"])
-	if got := string(own["/etc/group"]); got != "devs:x:9:al\n" {
+	if got := string(own["/etc/group"]); got != "devs:x:9:al,root\n" {
 		t.Errorf("got %q", got)
 	}
 	if completed := Complete(common, changed, own); len(completed) > 0 {

@@ -240,6 +240,7 @@ func (w *writer) announce(st *step) error {
 	record := *st.record
 	if st.known && st.differs {
 		record.Wrote, record.AsFound = st.old.Wrote.with(record.Wrote), false
+		record.Unfinished = !record.Replaced
 		record.SetMode, record.SetOwner = record.SetMode || st.old.SetMode, record.SetOwner || st.old.SetOwner
 	}
 	w.scope.Ledger.paths[st.path] = record

@@ -49,6 +49,8 @@ type Record struct {
 	SetOwner bool `json:"setOwner,omitempty"`
 	// Gave is how a manifest left a folder, or a file whose content it did not replace. Earlier versions do not keep it.
 	Gave *Access `json:"gave,omitempty"`
+	// Unfinished says that the path may not have got that yet.
+	Unfinished bool `json:"unfinished,omitempty"`
 	// WroteAs is how a manifest left a file or a symlink that it wrote in /var. Earlier versions do not keep it.
 	WroteAs *Access `json:"wroteAs,omitempty"`
 	// Owner is the declared owner of a path in /var, as it was written.
@@ -100,7 +102,7 @@ func (r Record) equal(other Record) bool {
 	return slices.Equal(r.Aliases, other.Aliases) && slices.Equal(r.MovedFrom, other.MovedFrom) &&
 		r.Replaced == other.Replaced && r.Was == other.Was && r.UID == other.UID && r.GID == other.GID && r.Perm == other.Perm &&
 		r.Wrote == other.Wrote && r.Secret == other.Secret && r.SetMode == other.SetMode && r.SetOwner == other.SetOwner && r.Aside == other.Aside &&
-		r.Gave.equal(other.Gave) && r.WroteAs.equal(other.WroteAs) && r.Owner == other.Owner && r.Lingers == other.Lingers &&
+		r.Gave.equal(other.Gave) && r.Unfinished == other.Unfinished && r.WroteAs.equal(other.WroteAs) && r.Owner == other.Owner && r.Lingers == other.Lingers &&
 		r.AsFound == other.AsFound && r.MadeWay == other.MadeWay && r.MayBeRenamed == other.MayBeRenamed && r.WasExposed == other.WasExposed &&
 		r.WasHidden == other.WasHidden && r.HiddenBy == other.HiddenBy && r.FolderWent == other.FolderWent && slices.Equal(r.By, other.By) && slices.Equal(r.Units, other.Units)
 }

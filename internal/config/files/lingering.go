@@ -142,7 +142,7 @@ func (s *Scope) planLingering(st *step) (_ *step, err error) {
 		return nil, err
 	}
 	record := st.old
-	record.Lingers = true
+	record.Lingers, record.Unfinished = true, false
 	if e.setsOwner() {
 		record.noteOwner(e, st.wanted)
 	}

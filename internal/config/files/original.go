@@ -96,11 +96,12 @@ func (s *Scope) original(name string, record Record, current State) (original St
 	return original, err
 }
 
-// followUndeclaredOwner leaves a path the user or the group that someone has given it, where manifests
-// decide only the other one, or only the mode.
-func (st *step) followUndeclaredOwner() {
+// followUndeclaredOwner leaves a path of /var the user or the group that someone has given it, where
+// manifests decide only the other one, or only the mode. In /etc, a carry may have brought it from a
+// generation with other manifests.
+func (s *Scope) followUndeclaredOwner(st *step) {
 	gave, back := st.old.Gave, st.original
-	if st.old.Replaced || gave == nil || !st.current.Exists() {
+	if !s.HoldsData || st.old.Replaced || gave == nil || st.old.Unfinished || !st.current.Exists() || s.mayBeRenamed(st) {
 		return
 	}
 	var declared accounts.Owner
@@ -113,13 +114,7 @@ func (st *step) followUndeclaredOwner() {
 	if declared.Group == "" && back.GID == gave.GID {
 		back.GID = st.current.GID
 	}
-	if back.UID == st.original.UID && back.GID == st.original.GID {
-		return
-	}
-	st.original, st.old.Was, st.old.UID, st.old.GID = back, WasLocal, back.UID, back.GID
-	if back.Mode.IsDir() {
-		st.old.Perm = back.Mode.Perm()
-	}
+	st.original, st.old.UID, st.old.GID = back, back.UID, back.GID
 }
 
 // recordFor returns what the ledger should say of a declared path, or nil for nothing.
@@ -157,7 +152,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	if replaces {
 		record.Wrote, record.Secret = markOf(e), e.Content.Secret
 	}
-	record.Gave, record.WroteAs = nil, nil
+	record.Gave, record.WroteAs, record.Unfinished = nil, nil, false
 	if s.HoldsData {
 		record.Owner = e.Owner.String()
 	}

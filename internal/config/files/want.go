@@ -87,7 +87,7 @@ func (s *Scope) observe(st *step) (err error) {
 	if st.original, err = s.original(st.path, st.old, st.current); err != nil {
 		return err
 	}
-	st.followUndeclaredOwner()
+	s.followUndeclaredOwner(st)
 	if (st.entry == nil || st.entry.isMereParent()) && !st.old.Replaced {
 		st.original = st.old.sparingOthers(st.original, st.current)
 	}
