@@ -57,7 +57,7 @@ func FollowRenames(common, changed, own Texts) (Texts, Texts) {
 		for _, path := range groupFiles {
 			lines := parse(texts[path])
 			for _, l := range lines {
-				if name := newNames[l[0]]; name != "" {
+				if name := newNames[l[0]]; name != "" && find(parse(changed[path]), name) != nil {
 					l[0] = name
 					renamed[path] = format(lines)
 				}

@@ -145,6 +145,7 @@ func (s *Scope) planLingering(st *step) (_ *step, err error) {
 	record.Lingers, record.Unfinished = true, false
 	if e.setsOwner() {
 		record.noteOwner(e, st.wanted)
+		record.followOwner(st)
 	}
 	record.WasExposed = record.WasExposed || st.current.IsExposed() || st.wanted.IsExposed()
 	st.differs, st.record = !st.current.SameAccess(st.wanted.Meta), &record

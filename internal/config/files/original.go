@@ -101,7 +101,8 @@ func (s *Scope) original(name string, record Record, current State) (original St
 // generation with other manifests.
 func (s *Scope) followUndeclaredOwner(st *step) {
 	gave, back := st.old.Gave, st.original
-	if !s.HoldsData || st.old.Replaced || gave == nil || st.old.Unfinished || !st.current.Exists() || s.mayBeRenamed(st) {
+	isSameFile := st.current.Exists() && !st.current.IsLinked() && !st.current.Mode.IsSymlink()
+	if !s.HoldsData || st.old.Replaced || gave == nil || st.old.Unfinished || !isSameFile || s.mayBeRenamed(st) {
 		return
 	}
 	var declared accounts.Owner
@@ -114,7 +115,15 @@ func (s *Scope) followUndeclaredOwner(st *step) {
 	if declared.Group == "" && back.GID == gave.GID {
 		back.GID = st.current.GID
 	}
-	st.original, st.old.UID, st.old.GID = back, back.UID, back.GID
+	st.ownerFollows = !back.SameAccess(st.original.Meta)
+	st.original = back
+}
+
+// followOwner goes with each new Gave, since the two together tell which parts manifests have decided.
+func (r *Record) followOwner(st *step) {
+	if st.ownerFollows {
+		r.UID, r.GID = st.original.UID, st.original.GID
+	}
 }
 
 // recordFor returns what the ledger should say of a declared path, or nil for nothing.
@@ -153,6 +162,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 		record.Wrote, record.Secret = markOf(e), e.Content.Secret
 	}
 	record.Gave, record.WroteAs, record.Unfinished = nil, nil, false
+	record.followOwner(st)
 	if s.HoldsData {
 		record.Owner = e.Owner.String()
 	}

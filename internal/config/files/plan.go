@@ -83,6 +83,7 @@ type step struct {
 	makesWay          bool       // it is declared no more, and a folder above it goes
 	isTheirs          bool       // see isTheirsNow
 	startsAfresh      bool       // it is on record, but what is there now counts as the original
+	ownerFollows      bool       // see followUndeclaredOwner
 	staysSuspect      bool       // what it goes back to may have been renamed there
 	staysOnRecord     bool       // a folder that cannot go yet is still ours
 	waits             bool       // a folder that is declared no more goes after the absent paths in it
