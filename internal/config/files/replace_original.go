@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 
 	"reconcile/internal/sys/durable"
+	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
 )
 
@@ -43,4 +44,43 @@ func (l *Ledger) ChangeOriginal(name string, change func() error) error {
 func (l *Ledger) Adopt(name string, record Record) error {
 	l.paths[name], l.changed = record, true
 	return l.save()
+}
+
+// HasOtherOriginal reports whether a path that both ledgers have goes back to something else than it does
+// in from. sameCopy compares two saved copies.
+func (l *Ledger) HasOtherOriginal(name string, from *Ledger, sameCopy func(a, b string) bool) bool {
+	own, isOwn := l.Lookup(name)
+	other, isOther := from.Lookup(name)
+	_, isMade := own.madeWith()
+	switch {
+	case !isOwn || !isOther:
+		return false
+	case own.Replaced != other.Replaced:
+		return isMade && other.SetOwner && other.Was == WasLocal // a local folder, which had to be made here
+	case own.Was != other.Was:
+		return true
+	case own.Was != WasLocal:
+		return false
+	}
+	return own.UID != other.UID || own.GID != other.GID || own.Perm != other.Perm || own.Replaced && !sameCopy(l.Saved(name), from.Saved(name))
+}
+
+// TakeOriginal has such a path go back to the same as in from.
+func (l *Ledger) TakeOriginal(name string, from *Ledger) error {
+	record, other := l.paths[name], from.paths[name]
+	if !other.Replaced {
+		record.Replaced, record.Wrote = false, ""
+	}
+	record.WasHidden, record.HiddenBy, record.FolderWent, record.MayBeRenamed = other.WasHidden, other.HiddenBy, other.FolderWent, other.MayBeRenamed
+	record.Was, record.UID, record.GID, record.Perm = other.Was, other.UID, other.GID, other.Perm
+	if saved := from.Saved(name); saved != "" {
+		to := l.savedPath(name)
+		if err := errors.Join(durable.MkdirAll(filepath.Dir(to), 0o700), filetree.Remove(to)); err != nil {
+			return err
+		}
+		if err := errors.Join(filetree.Copy(saved, to), durable.SyncFilesystem(l.dir)); err != nil {
+			return err
+		}
+	}
+	return l.Adopt(name, record)
 }

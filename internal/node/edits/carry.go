@@ -30,6 +30,7 @@ type carry struct {
 	withheld    policy.Edits          // its others
 	before      policy.Edits          // those that into had got before
 	stale       []string              // see staleOriginals
+	shared      []string              // see sharedOriginals
 	last        records.Carried       // the record of that
 	places      etcmerge.Destinations // in into
 }
@@ -96,7 +97,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		maps.DeleteFunc(own, func(name string, _ object.Checksum) bool { return slices.Contains(accounts.Files, name) }) // they are joined
 		c.DisplaceOwn(own, c.before)
 	}
-	c.stale = c.staleOriginals()
+	c.stale, c.shared = c.staleOriginals(), c.sharedOriginals()
 	isOnRecord := maps.Equal(c.offered.With(c.withheld), c.last.Changes.With(c.last.Hidden))
 	if c.how == policy.SinceCarried && maps.Equal(c.offered, c.before) && isOnRecord && len(c.stale) == 0 {
 		return nil, nil
@@ -181,7 +182,7 @@ func Carry(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) error {
 		err = c.checkAccounts()
 	}
 	if err == nil && c != nil {
-		err = setAside(ctx, p, c.into, c.into.inPlace(c.Displaced), "the /etc of "+c.truth.String()+" took its place in "+d.String())
+		err = setAside(ctx, p, c.into, append(c.into.inPlace(c.Displaced), c.outgoingOriginals()...), "the /etc of "+c.truth.String()+" took its place in "+d.String())
 	}
 	if err == nil && c != nil {
 		err = p.Try(ctx, pass.Task{Resource: pass.ResourceOf(d), Actions: c.actions(), Run: func() error { return c.run(p) }})
@@ -219,7 +220,7 @@ func (c *carry) run(p *pass.Pass) error {
 	}
 	merged, missed, err := merge(p, m, c.truth, into, c.into.ledger)
 	c.noteStaleFolders(p)
-	if err := errors.Join(err, c.refreshOriginals(), c.refreshAccess(), durable.SyncFilesystem(into.Root)); err != nil {
+	if err := errors.Join(err, c.refreshOriginals(), c.takeOriginals(p), c.refreshAccess(), durable.SyncFilesystem(into.Root)); err != nil {
 		return err
 	}
 	// What was missed by root's own doing is tried again, and keeps failing until it is put right.

@@ -113,12 +113,16 @@ func (c *carry) refreshAccess() error {
 func rebaseOriginals(p *pass.Pass, ledger *files.Ledger, from, d *sysroot.Deployment) error {
 	for name := range ledger.All() {
 		if saved := ledger.Saved(name); saved != "" && isFolder(saved) {
-			if err := ledger.ChangeOriginal(name, func() error { return etcmerge.Rebase(saved, name, from.Root, d.Root, noteFor(p, d)) }); err != nil {
+			if err := rebaseOriginal(p, ledger, name, from, d); err != nil {
 				return fmt.Errorf("merge the local %s that is kept for later: %w", name, err)
 			}
 		}
 	}
 	return nil
+}
+
+func rebaseOriginal(p *pass.Pass, ledger *files.Ledger, name string, from, d *sysroot.Deployment) error {
+	return ledger.ChangeOriginal(name, func() error { return etcmerge.Rebase(ledger.Saved(name), name, from.Root, d.Root, noteFor(p, d)) })
 }
 
 // adoptOwners notes the files that arrive with an owner that only the truth's manifests declare, so
