@@ -136,3 +136,18 @@ func TestWatchWithDriftThatCannotBeRepaired(t *testing.T) {
 	m.run("chattr", "-i", path)
 	w.reaches(path, "first")
 }
+
+func TestWatchSeesAFolderAboveADeclaredFileRenamed(t *testing.T) {
+	t.Parallel()
+	m := ownDisk(t)
+	m.tree("os", "1")
+	m.declare("Overlay", "config", `{stateroot: edge, files: [{path: /etc/a/b/key, content: declared}]}`)
+	m.apply()
+	etc := m.generation(0) + "/etc"
+	w := m.watch(t, "m")
+	for _, change := range []string{`mv a/b old1`, `mv a old2`, `printf drift >a/b/key`} {
+		w.idle()
+		m.sh(`cd "$1"; `+change, etc)
+		w.reaches(etc+"/a/b/key", "declared")
+	}
+}

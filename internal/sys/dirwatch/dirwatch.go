@@ -25,6 +25,7 @@ type Watcher struct {
 	mutex   sync.Mutex
 	whole   map[string]bool // folders in which every entry counts
 	named   map[string]bool // other paths that count
+	above   map[string]bool // the folders above those, which count when they come or go
 	skipped map[string]bool
 	warned  bool
 }
@@ -50,7 +51,7 @@ func (w *Watcher) forward() {
 			if !open {
 				return
 			}
-			if !w.counts(event.Name) {
+			if !w.counts(event) {
 				continue
 			}
 		case _, open := <-w.inotify.Errors: // events were lost, so anything may have changed
@@ -76,10 +77,13 @@ func isIgnored(name string) bool {
 	return name == ".git" || name == durable.TempName || isSwapFile
 }
 
-func (w *Watcher) counts(path string) bool {
+func (w *Watcher) counts(event fsnotify.Event) bool {
 	w.mutex.Lock()
 	defer w.mutex.Unlock()
-	path = filepath.Clean(path)
+	path := filepath.Clean(event.Name)
+	if w.above[path] && event.Has(fsnotify.Create|fsnotify.Rename|fsnotify.Remove) {
+		return true
+	}
 	return w.named[path] || w.whole[path] || w.whole[filepath.Dir(path)] && !w.skipped[path] && !isIgnored(filepath.Base(path))
 }
 
@@ -115,6 +119,13 @@ func (w *Watcher) Watch(trees, singles, skip []string) (grew bool) {
 	for _, path := range singles {
 		addName(path)
 	}
+	above := map[string]bool{}
+	for path := range named {
+		for dir := filepath.Dir(path); dir != filepath.Dir(dir) && !above[dir]; dir = filepath.Dir(dir) {
+			above[dir] = true
+			add(filepath.Dir(dir))
+		}
+	}
 	for _, tree := range trees {
 		addName(absolute(tree))
 		Walk(tree, skip, func(path string, isDir, isLinked bool) {
@@ -134,7 +145,7 @@ func (w *Watcher) Watch(trees, singles, skip []string) (grew bool) {
 	for path := range named {
 		grew = grew || !w.named[path]
 	}
-	w.whole, w.named, w.skipped = whole, named, realPaths(skip)
+	w.whole, w.named, w.above, w.skipped = whole, named, above, realPaths(skip)
 	return grew
 }
 
