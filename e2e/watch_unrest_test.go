@@ -104,6 +104,7 @@ func TestWatchFetchesAgainWhenItsCloneIsGone(t *testing.T) {
 	m.eventually("the revision is applied", func() bool { return m.status().Revision != "" })
 	w.healthIs(http.StatusOK, "ok")
 	path := m.generation(0) + "/etc/greeting"
+	w.idle()
 	m.run("rm", "-r", "clones")
 	m.write(path, "drift")
 	w.reaches(path, "first")

@@ -48,7 +48,11 @@ func (f *gitFeed) next(ctx context.Context, poll bool) (*pass.Desired, gitsource
 	}
 	var desired *pass.Desired
 	// A clone that has lost its last good revision cannot wait for the next poll.
-	if poll || f.failure == nil && f.clone.LastGood(ctx) == "" {
+	var revision gitsource.Revision
+	if !poll {
+		revision = f.clone.LastGood(ctx)
+	}
+	if poll || f.failure == nil && revision == "" {
 		var newest gitsource.Revision
 		if newest, f.failure = f.clone.Fetch(ctx); f.failure == nil {
 			desired, f.failure = f.use(ctx, newest)
@@ -56,12 +60,12 @@ func (f *gitFeed) next(ctx context.Context, poll bool) (*pass.Desired, gitsource
 		if f.failure == nil {
 			return desired, newest, nil
 		}
+		revision = f.clone.LastGood(ctx)
 	}
-	// It is checked out and read anew, since the files that its manifests name must be its own.
-	revision := f.clone.LastGood(ctx)
 	if revision == "" {
 		return nil, "", f.failure
 	}
+	// It is checked out and read anew, since the files that its manifests name must be its own.
 	if desired, err = f.use(ctx, revision); err != nil {
 		return nil, "", errors.Join(f.failure, err)
 	}
