@@ -18,7 +18,7 @@ var Reconciler = pass.Reconciler{Declare: declare, Steps: map[pass.Stage]pass.St
 	pass.Observe:  observe,
 	pass.Fetch:    eachLine(fetch),
 	pass.Shape:    shapeAll,
-	pass.Renumber: eachLine(renumber),
+	pass.Renumber: renumberAll,
 	pass.Build:    eachLine(build),
 	pass.Switch:   switchMenu,
 	pass.Settle:   settle,

@@ -62,15 +62,35 @@ func startFoundation(ctx context.Context, w work) (err error) {
 	return nil
 }
 
-func renumber(ctx context.Context, w work) error {
-	if !w.Refounded || w.Foundation.Tree == nil {
-		return nil
+// renumberAll has the new foundations of a stateroot agree on their numbers. The default's come first.
+func renumberAll(ctx context.Context, p *pass.Pass) {
+	built := map[string][]accounts.DB{}
+	for _, isDefault := range []bool{true, false} {
+		eachLine(func(ctx context.Context, w work) error {
+			if p.IsDefault(w.Line) != isDefault || !w.Refounded || w.Foundation.Tree == nil {
+				return nil
+			}
+			stateroot := w.Spec.Stateroot
+			if err := renumber(ctx, w, built[stateroot]); err != nil || w.Stopped || len(p.LinesOf(stateroot)) == 1 {
+				return err
+			}
+			own, err := w.foundationAccounts()
+			built[stateroot] = append(built[stateroot], own)
+			return err
+		})(ctx, p)
 	}
-	machine, err := numbers.Reserved(w.pass, w.Line)
+}
+
+func (w work) foundationAccounts() (accounts.DB, error) {
+	return accounts.Read(func(path string) ([]byte, error) { return rootfs.ReadFile(w.Foundation.Tree, path) })
+}
+
+func renumber(ctx context.Context, w work, built []accounts.DB) error {
+	machine, err := numbers.Reserved(w.pass, w.Line, built)
 	if err != nil {
 		return err
 	}
-	incoming, err := accounts.Read(func(path string) ([]byte, error) { return rootfs.ReadFile(w.Foundation.Tree, path) })
+	incoming, err := w.foundationAccounts()
 	renumbering := accounts.Renumber(machine, incoming)
 	if err != nil || renumbering.IsEmpty() {
 		return err

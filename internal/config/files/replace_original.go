@@ -65,13 +65,17 @@ func (l *Ledger) HasOtherOriginal(name string, from *Ledger, sameCopy func(a, b 
 	return own.UID != other.UID || own.GID != other.GID || own.Perm != other.Perm || own.Replaced && !sameCopy(l.Saved(name), from.Saved(name))
 }
 
-// TakeOriginal has such a path go back to the same as in from.
-func (l *Ledger) TakeOriginal(name string, from *Ledger) error {
+// TakeOriginal has such a path go back to the same as in from. isUncovered says that a folder hid it there, and
+// none does here; it then comes back only into a private one.
+func (l *Ledger) TakeOriginal(name string, from *Ledger, isUncovered bool) error {
 	record, other := l.paths[name], from.paths[name]
 	if !other.Replaced {
 		record.Replaced, record.Wrote = false, ""
 	}
 	record.WasHidden, record.HiddenBy, record.FolderWent, record.MayBeRenamed = other.WasHidden, other.HiddenBy, other.FolderWent, other.MayBeRenamed
+	if isUncovered {
+		record.WasHidden, record.FolderWent = true, true
+	}
 	record.Was, record.UID, record.GID, record.Perm = other.Was, other.UID, other.GID, other.Perm
 	if saved := from.Saved(name); saved != "" {
 		to := l.savedPath(name)

@@ -185,6 +185,9 @@ func Carry(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) error {
 		err = setAside(ctx, p, c.into, append(c.into.inPlace(c.Displaced), c.outgoingOriginals()...), "the /etc of "+c.truth.String()+" took its place in "+d.String())
 	}
 	if err == nil && c != nil {
+		err = setAside(ctx, p, c.truth, c.truth.originals(c.misfits()), "a declared path has replaced it, and the tree of "+d.String()+" has another kind of file there")
+	}
+	if err == nil && c != nil {
 		err = p.Try(ctx, pass.Task{Resource: pass.ResourceOf(d), Actions: c.actions(), Run: func() error { return c.run(p) }})
 	}
 	if err != nil {

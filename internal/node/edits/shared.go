@@ -9,9 +9,11 @@ import (
 	"strings"
 
 	"reconcile/internal/config/accounts"
+	"reconcile/internal/config/files"
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
+	"reconcile/internal/sys/inode"
 )
 
 // A path that two generations both declare has an original in each. The running one's is an edit like
@@ -52,6 +54,26 @@ func (c *carry) outgoingOriginals() []item {
 	return c.into.originals(slices.DeleteFunc(slices.Clone(c.shared), func(name string) bool { return c.into.ledger.Saved(name) == "" }))
 }
 
+// misfits lists the shared paths at which the running one's copy is a folder and the receiving tree has
+// none, or the reverse. Such a copy is set aside, and the tree's own comes back.
+func (c *carry) misfits() []string {
+	return slices.DeleteFunc(slices.Clone(c.shared), func(name string) bool {
+		saved, shipped := modeOf(c.truth.ledger.Saved(name)), modeOf(filepath.Join(c.into.Root, "usr", name))
+		isAsBefore := shipped.Type() == modeOf(filepath.Join(c.truth.Root, "usr", name)).Type()
+		return c.truth.ledger.Saved(name) == "" || shipped == 0 || isAsBefore || saved.IsDir() == shipped.IsDir()
+	})
+}
+
+// hides reports whether a folder above a path is closed to others.
+func (e *etc) hides(name string) bool {
+	for dir := filepath.Dir(name); dir != "/"; dir = filepath.Dir(dir) {
+		if mode := modeOf(filepath.Join(e.Root, dir)); mode.IsDir() && mode&0o001 == 0 {
+			return true
+		}
+	}
+	return false
+}
+
 func (c *carry) takeOriginals(p *pass.Pass) error {
 	for _, name := range c.shared {
 		if err := c.takeOriginal(p, name); err != nil {
@@ -67,7 +89,11 @@ func (c *carry) takeOriginals(p *pass.Pass) error {
 }
 
 func (c *carry) takeOriginal(p *pass.Pass, name string) (err error) {
-	if err := c.into.ledger.TakeOriginal(name, c.truth.ledger); err != nil {
+	if slices.Contains(c.misfits(), name) {
+		return c.into.ledger.ReplaceOriginal(name, files.WasDefault, inode.Meta{}, nil)
+	}
+	isUncovered := modeOf(c.truth.ledger.Saved(name))&0o077 != 0 && c.truth.hides(name) && !c.into.hides(name)
+	if err := c.into.ledger.TakeOriginal(name, c.truth.ledger, isUncovered); err != nil {
 		return err
 	}
 	switch saved := c.into.ledger.Saved(name); {

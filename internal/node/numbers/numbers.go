@@ -36,7 +36,8 @@ func add(known, more records.Accounts) records.Accounts {
 }
 
 // Reserved returns the numbers that a Line's new generation must keep to, so that /var stays right.
-func Reserved(p *pass.Pass, line *pass.Line) (accounts.DB, error) {
+// built has the accounts of the stateroot's other new generations.
+func Reserved(p *pass.Pass, line *pass.Line, built []accounts.DB) (accounts.DB, error) {
 	stateroot := line.Spec.Stateroot
 	running, err1 := read(line.Predecessor)
 	memory, err2 := p.Records.Accounts(stateroot).Load()
@@ -47,6 +48,9 @@ func Reserved(p *pass.Pass, line *pass.Line) (accounts.DB, error) {
 			older, _ := read(d) // one that is damaged must not hold up its successor
 			reserved = add(reserved, older)
 		}
+	}
+	for _, db := range built {
+		reserved = add(reserved, numbersOf(db))
 	}
 	return accounts.DB{Users: accounts.TableOf(reserved.Users), Groups: accounts.TableOf(reserved.Groups)}, errors.Join(err1, err2)
 }
