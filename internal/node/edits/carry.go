@@ -26,6 +26,7 @@ type carry struct {
 	policy.Transfer
 	how         policy.Carry
 	truth, into *etc
+	isPromoted  bool                  // into was built by reconcile, and is not yet the first of its stateroot
 	offered     policy.Edits          // those of the truth over which no declared file wins
 	withheld    policy.Edits          // its others
 	before      policy.Edits          // those that into had got before
@@ -49,6 +50,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	if err := errors.Join(err1, err2, err3); err != nil {
 		return nil, err
 	}
+	c.isPromoted = survey.Menu.Front(d.Stateroot) != pass.Name(d) && pass.OriginOf(d).Deployment != ""
 	c.places = etcmerge.NewDestinations(d.Root, nil)
 	if c.how == policy.SinceCarried {
 		c.before, c.last = maps.Clone(record.Carried.Changes), *record.Carried
@@ -152,7 +154,7 @@ func (e *etc) declaresOver(c etcmerge.Change) bool {
 var ErrClash = errors.New("its tree numbers accounts otherwise than the running /etc now does")
 
 func (c *carry) checkAccounts() error {
-	if !slices.Contains(c.Copy, "/etc/passwd") && !slices.Contains(c.Copy, "/etc/group") {
+	if !c.isPromoted && !slices.Contains(c.Copy, "/etc/passwd") && !slices.Contains(c.Copy, "/etc/group") {
 		return nil
 	}
 	running, err1 := accounts.Read(rootpath.Dir(c.truth.Root).ReadFile)
