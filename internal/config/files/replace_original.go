@@ -2,6 +2,7 @@ package files
 
 import (
 	"errors"
+	"fmt"
 	"path/filepath"
 
 	"reconcile/internal/sys/durable"
@@ -65,26 +66,32 @@ func (l *Ledger) HasOtherOriginal(name string, from *Ledger, sameCopy func(a, b 
 	return own.UID != other.UID || own.GID != other.GID || own.Perm != other.Perm || own.Replaced && !sameCopy(l.Saved(name), from.Saved(name))
 }
 
-// TakeOriginal has such a path go back to the same as in from. isUncovered says that a folder hid it there, and
-// none does here; it then comes back only into a private one.
-func (l *Ledger) TakeOriginal(name string, from *Ledger, isUncovered bool) error {
-	record, other := l.paths[name], from.paths[name]
+// TakeOriginals has some such paths go back to the same as in from, and others to the tree's default.
+func (l *Ledger) TakeOriginals(from *Ledger, taken, defaulted []string) error {
+	for _, name := range taken {
+		if saved := from.Saved(name); saved != "" {
+			to := l.savedPath(name)
+			if err := errors.Join(durable.MkdirAll(filepath.Dir(to), 0o700), filetree.Remove(to), filetree.Copy(saved, to)); err != nil {
+				return fmt.Errorf("%s: %w", name, err)
+			}
+		}
+		l.paths[name] = l.paths[name].withOriginalOf(from.paths[name])
+	}
+	for _, name := range defaulted {
+		l.paths[name] = l.paths[name].withOriginalOf(Record{Replaced: true, Was: WasDefault})
+	}
+	l.changed = true
+	if err := durable.SyncFilesystem(l.dir); err != nil {
+		return err
+	}
+	return l.save()
+}
+
+func (r Record) withOriginalOf(other Record) Record {
 	if !other.Replaced {
-		record.Replaced, record.Wrote = false, ""
+		r.Replaced, r.Wrote = false, ""
 	}
-	record.WasHidden, record.HiddenBy, record.FolderWent, record.MayBeRenamed = other.WasHidden, other.HiddenBy, other.FolderWent, other.MayBeRenamed
-	if isUncovered {
-		record.WasHidden, record.FolderWent = true, true
-	}
-	record.Was, record.UID, record.GID, record.Perm = other.Was, other.UID, other.GID, other.Perm
-	if saved := from.Saved(name); saved != "" {
-		to := l.savedPath(name)
-		if err := errors.Join(durable.MkdirAll(filepath.Dir(to), 0o700), filetree.Remove(to)); err != nil {
-			return err
-		}
-		if err := errors.Join(filetree.Copy(saved, to), durable.SyncFilesystem(l.dir)); err != nil {
-			return err
-		}
-	}
-	return l.Adopt(name, record)
+	r.Was, r.UID, r.GID, r.Perm = other.Was, other.UID, other.GID, other.Perm
+	r.WasHidden, r.HiddenBy, r.FolderWent, r.MayBeRenamed = other.WasHidden, other.HiddenBy, other.FolderWent, other.MayBeRenamed
+	return r
 }

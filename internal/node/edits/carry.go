@@ -31,6 +31,7 @@ type carry struct {
 	withheld    policy.Edits          // its others
 	before      policy.Edits          // those that into had got before
 	stale       []string              // see staleOriginals
+	misfits     []string              // see sharedOriginals
 	shared      []string              // see sharedOriginals
 	last        records.Carried       // the record of that
 	places      etcmerge.Destinations // in into
@@ -99,7 +100,8 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 		maps.DeleteFunc(own, func(name string, _ object.Checksum) bool { return slices.Contains(accounts.Files, name) }) // they are joined
 		c.DisplaceOwn(own, c.before)
 	}
-	c.stale, c.shared = c.staleOriginals(), c.sharedOriginals()
+	c.stale = c.staleOriginals()
+	c.shared, c.misfits = c.sharedOriginals()
 	isOnRecord := maps.Equal(c.offered.With(c.withheld), c.last.Changes.With(c.last.Hidden))
 	if c.how == policy.SinceCarried && maps.Equal(c.offered, c.before) && isOnRecord && len(c.stale) == 0 {
 		return nil, nil
@@ -187,7 +189,7 @@ func Carry(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) error {
 		err = setAside(ctx, p, c.into, append(c.into.inPlace(c.Displaced), c.outgoingOriginals()...), "the /etc of "+c.truth.String()+" took its place in "+d.String())
 	}
 	if err == nil && c != nil {
-		err = setAside(ctx, p, c.truth, c.truth.originals(c.misfits()), "a declared path has replaced it, and the tree of "+d.String()+" has another kind of file there")
+		err = setAside(ctx, p, c.truth, c.truth.originals(c.misfits), "a declared path has replaced it, and "+d.String()+" has another kind of file there, or would not keep it private")
 	}
 	if err == nil && c != nil {
 		err = p.Try(ctx, pass.Task{Resource: pass.ResourceOf(d), Actions: c.actions(), Run: func() error { return c.run(p) }})

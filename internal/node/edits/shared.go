@@ -1,6 +1,7 @@
 package edits
 
 import (
+	"cmp"
 	"fmt"
 	"io/fs"
 	"maps"
@@ -9,7 +10,6 @@ import (
 	"strings"
 
 	"reconcile/internal/config/accounts"
-	"reconcile/internal/config/files"
 	"reconcile/internal/ostree/etcmerge"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
@@ -19,18 +19,46 @@ import (
 // A path that two generations both declare has an original in each. The running one's is an edit like
 // any other, so a generation that gets all edits gets that too.
 
-// sharedOriginals lists, sorted, the paths at which the two differ.
-func (c *carry) sharedOriginals() (paths []string) {
+// sharedOriginals lists, sorted, the paths at which the two differ. For a misfit, the running one's copy is
+// set aside, and the tree's own comes back.
+func (c *carry) sharedOriginals() (fitting, misfits []string) {
 	if c.how != policy.Everything || pass.OriginOf(c.into.Deployment).Deployment == "" {
-		return nil // another tool's generation may have no ledger of its own
+		return nil, nil // another tool's generation may have no ledger of its own
 	}
-	for name := range c.into.ledger.All() {
-		if c.into.ledger.HasOtherOriginal(name, c.truth.ledger, isSameCopy) {
-			paths = append(paths, name)
+	edited := map[string]inode.Mode{}
+	for _, change := range c.truth.undeclared() {
+		edited[change.Path] = change.Local.Mode
+	}
+	for _, name := range slices.Sorted(maps.Keys(maps.Collect(c.into.ledger.All()))) {
+		switch {
+		case !c.into.ledger.HasOtherOriginal(name, c.truth.ledger, isSameCopy):
+		case c.isMisfit(name, edited):
+			misfits = append(misfits, name)
+		default:
+			fitting = append(fitting, name)
 		}
 	}
-	slices.Sort(paths)
-	return paths
+	return fitting, misfits
+}
+
+// isMisfit reports whether the receiving tree has another kind of file at a path, or would uncover its copy.
+func (c *carry) isMisfit(name string, edited map[string]inode.Mode) bool {
+	saved, shipped := modeOf(c.truth.ledger.Saved(name)), c.into.shippedMode(name)
+	isOtherKind := shipped != 0 && shipped.Type() != c.truth.shippedMode(name).Type() && saved.IsDir() != shipped.IsDir()
+	isUncovered := saved&0o077 != 0 && c.truth.wouldHide(name, edited) && !c.into.wouldHide(name, edited)
+	return saved != 0 && (isOtherKind || isUncovered)
+}
+
+func (e *etc) shippedMode(name string) inode.Mode { return modeOf(filepath.Join(e.Root, "usr", name)) }
+
+// wouldHide reports whether a folder above a path is closed to others, with some edits and no manifests.
+func (e *etc) wouldHide(name string, edited map[string]inode.Mode) bool {
+	for dir := filepath.Dir(name); dir != "/"; dir = filepath.Dir(dir) {
+		if mode := cmp.Or(edited[dir], e.shippedMode(dir)); mode.IsDir() && mode&0o001 == 0 {
+			return true
+		}
+	}
+	return false
 }
 
 func isSameCopy(a, b string) bool {
@@ -51,56 +79,32 @@ func fingerprintsBelow(top string) (policy.Edits, error) {
 
 // outgoingOriginals returns the generation's own copies at those paths.
 func (c *carry) outgoingOriginals() []item {
-	return c.into.originals(slices.DeleteFunc(slices.Clone(c.shared), func(name string) bool { return c.into.ledger.Saved(name) == "" }))
+	return c.into.originals(slices.DeleteFunc(slices.Concat(c.shared, c.misfits), func(name string) bool { return c.into.ledger.Saved(name) == "" }))
 }
 
-// misfits lists the shared paths at which the running one's copy is a folder and the receiving tree has
-// none, or the reverse. Such a copy is set aside, and the tree's own comes back.
-func (c *carry) misfits() []string {
-	return slices.DeleteFunc(slices.Clone(c.shared), func(name string) bool {
-		saved, shipped := modeOf(c.truth.ledger.Saved(name)), modeOf(filepath.Join(c.into.Root, "usr", name))
-		isAsBefore := shipped.Type() == modeOf(filepath.Join(c.truth.Root, "usr", name)).Type()
-		return c.truth.ledger.Saved(name) == "" || shipped == 0 || isAsBefore || saved.IsDir() == shipped.IsDir()
-	})
-}
-
-// hides reports whether a folder above a path is closed to others.
-func (e *etc) hides(name string) bool {
-	for dir := filepath.Dir(name); dir != "/"; dir = filepath.Dir(dir) {
-		if mode := modeOf(filepath.Join(e.Root, dir)); mode.IsDir() && mode&0o001 == 0 {
-			return true
-		}
+func (c *carry) takeOriginals(p *pass.Pass) (err error) {
+	if len(c.shared)+len(c.misfits) == 0 {
+		return nil
 	}
-	return false
-}
-
-func (c *carry) takeOriginals(p *pass.Pass) error {
+	ledger := c.into.ledger
+	if err := ledger.TakeOriginals(c.truth.ledger, c.shared, c.misfits); err != nil {
+		return fmt.Errorf("keep what declared paths have replaced: %w", err)
+	}
 	for _, name := range c.shared {
-		if err := c.takeOriginal(p, name); err != nil {
+		switch saved := ledger.Saved(name); {
+		case isFolder(saved):
+			err = rebaseOriginal(p, ledger, name, c.truth.Deployment, c.into.Deployment)
+		case saved != "":
+			c.History.Received[name], err = etcmerge.Fingerprint(saved)
+		}
+		if err != nil {
 			return fmt.Errorf("keep the local %s: %w", name, err)
 		}
 	}
 	if !slices.ContainsFunc(c.shared, func(name string) bool { return slices.Contains(accounts.Files, name) }) {
 		return nil
 	}
-	merged, err := mergeSavedAccounts(c.into.ledger, c.truth.Deployment, c.into.Deployment)
+	merged, err := mergeSavedAccounts(ledger, c.truth.Deployment, c.into.Deployment)
 	maps.Copy(c.History.Merged, merged)
-	return err
-}
-
-func (c *carry) takeOriginal(p *pass.Pass, name string) (err error) {
-	if slices.Contains(c.misfits(), name) {
-		return c.into.ledger.ReplaceOriginal(name, files.WasDefault, inode.Meta{}, nil)
-	}
-	isUncovered := modeOf(c.truth.ledger.Saved(name))&0o077 != 0 && c.truth.hides(name) && !c.into.hides(name)
-	if err := c.into.ledger.TakeOriginal(name, c.truth.ledger, isUncovered); err != nil {
-		return err
-	}
-	switch saved := c.into.ledger.Saved(name); {
-	case isFolder(saved):
-		err = rebaseOriginal(p, c.into.ledger, name, c.truth.Deployment, c.into.Deployment)
-	case saved != "":
-		c.History.Received[name], err = etcmerge.Fingerprint(saved)
-	}
 	return err
 }
