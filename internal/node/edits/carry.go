@@ -26,7 +26,6 @@ type carry struct {
 	policy.Transfer
 	how         policy.Carry
 	truth, into *etc
-	isPromoted  bool                  // into was built by reconcile, and is not yet the first of its stateroot
 	offered     policy.Edits          // those of the truth over which no declared file wins
 	withheld    policy.Edits          // its others
 	before      policy.Edits          // those that into had got before
@@ -51,7 +50,6 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	if err := errors.Join(err1, err2, err3); err != nil {
 		return nil, err
 	}
-	c.isPromoted = survey.Menu.Front(d.Stateroot) != pass.Name(d) && pass.OriginOf(d).Deployment != ""
 	c.places = etcmerge.NewDestinations(d.Root, nil)
 	if c.how == policy.SinceCarried {
 		c.before, c.last = maps.Clone(record.Carried.Changes), *record.Carried
@@ -156,9 +154,13 @@ func (e *etc) declaresOver(c etcmerge.Change) bool {
 var ErrClash = errors.New("its tree numbers accounts otherwise than the running /etc now does")
 
 func (c *carry) checkAccounts() error {
-	if !c.isPromoted && !slices.Contains(c.Copy, "/etc/passwd") && !slices.Contains(c.Copy, "/etc/group") {
+	if !slices.Contains(c.Copy, "/etc/passwd") && !slices.Contains(c.Copy, "/etc/group") {
 		return nil
 	}
+	return c.checkNumbers()
+}
+
+func (c *carry) checkNumbers() error {
 	running, err1 := accounts.Read(rootpath.Dir(c.truth.Root).ReadFile)
 	incoming, err2 := accounts.Read(defaultsOnDisk(c.into.Deployment))
 	if clashes := accounts.Renumber(running, incoming); err1 == nil && !clashes.IsEmpty() {
@@ -170,7 +172,14 @@ func (c *carry) checkAccounts() error {
 // Clashes reports whether a generation cannot take the running /etc for its account numbers.
 func Clashes(p *pass.Pass, d *sysroot.Deployment) bool {
 	c, _ := planCarry(p, d) // Carry reports it
-	return c != nil && errors.Is(c.checkAccounts(), ErrClash)
+	if c == nil {
+		return false
+	}
+	// Unedited account files stay behind, so one that is yet to be promoted would bring its own numbers.
+	if pass.SurveyOf(p).Menu.Front(d.Stateroot) != pass.Name(d) && pass.OriginOf(d).Deployment != "" {
+		return errors.Is(c.checkNumbers(), ErrClash)
+	}
+	return errors.Is(c.checkAccounts(), ErrClash)
 }
 
 // IsBehind reports whether the first generation of a stateroot has yet to get edits of the running /etc.
