@@ -42,6 +42,8 @@ type Scope struct {
 	Unwritten []string
 	// Frozen picks the resources that have failed, whose paths are left exactly as they are.
 	Frozen func(Resource) bool
+	// Recorded says that the entries are not from manifests, but from the record of a generation that had them.
+	Recorded bool
 	// Unprivileged says that files can have no other owner than the user who runs this.
 	Unprivileged bool
 }

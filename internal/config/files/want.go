@@ -168,7 +168,11 @@ func (s *Scope) want(st *step, e Entry) (replaces bool, err error) {
 
 func (s *Scope) giveOwner(wanted *State, e Entry) (err error) {
 	if wanted.UID, wanted.GID, err = s.Accounts.Resolve(e.Owner, wanted.UID, wanted.GID); err != nil {
-		return &Error{Claim: e.ownerClaim(), Err: fmt.Errorf("%s: %w", e.Path, err)}
+		err = fmt.Errorf("%s: %w", e.Path, err)
+		if s.Recorded {
+			err = spoiled{err} // the account was deleted since
+		}
+		return &Error{Claim: e.ownerClaim(), Err: err}
 	}
 	if s.Unprivileged {
 		kept := wanted.Xattrs.Without(inode.Capability)

@@ -44,6 +44,7 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	failed := slices.Clone(declared.Unknown)
 	for _, scope := range t.scopes() {
+		scope.Recorded = true
 		scope.Frozen = func(resource files.Resource) bool { return slices.Contains(failed, resource) }
 	}
 	t.variable.Withdraw, t.variable.Rewind, t.variable.Unwritten = true, !p.Prune, declared.Unwritten
