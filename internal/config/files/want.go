@@ -3,6 +3,7 @@ package files
 import (
 	"fmt"
 
+	"reconcile/internal/config/accounts"
 	"reconcile/internal/sys/inode"
 )
 
@@ -15,10 +16,32 @@ func (s *Scope) planPath(name string, e *Entry, makesWay bool) (st *step, err er
 	if s.HoldsData && e != nil && e.Kind == Existing && st.wasReplaced() && st.current.Mode.IsDir() && !st.original.Exists() {
 		st.entry = &Entry{Path: name, Kind: Folder, Perm: 0o755, KeepPerm: true, Owner: e.Owner, Claims: e.Claims, Units: e.Units}
 	}
+	if s.Recorded && st.entry != nil {
+		s.dropDeletedOwner(st)
+	}
 	if s.lingersInPart(st) {
 		return s.planLingering(st)
 	}
 	return st, s.decide(st)
+}
+
+// dropDeletedOwner has a path do without an account that is gone, so that all else still goes back.
+func (s *Scope) dropDeletedOwner(st *step) {
+	e := *st.entry
+	if _, _, err := s.Accounts.Resolve(accounts.Owner{User: e.Owner.User}, 0, 0); err != nil {
+		e.Owner.User = ""
+	}
+	if _, _, err := s.Accounts.Resolve(accounts.Owner{Group: e.Owner.Group}, 0, 0); err != nil {
+		e.Owner.Group = ""
+	}
+	if e.Owner == st.entry.Owner {
+		return
+	}
+	if e.Kind == File {
+		e.Perm &^= 0o6000
+	}
+	st.note = fmt.Sprintf("%s was declared with the owner %s, which this generation has no more, so it does without", st.path, st.entry.Owner)
+	st.entry = &e
 }
 
 // decide works out what an observed path is to be, and what the ledger is to say of it.
@@ -168,11 +191,7 @@ func (s *Scope) want(st *step, e Entry) (replaces bool, err error) {
 
 func (s *Scope) giveOwner(wanted *State, e Entry) (err error) {
 	if wanted.UID, wanted.GID, err = s.Accounts.Resolve(e.Owner, wanted.UID, wanted.GID); err != nil {
-		err = fmt.Errorf("%s: %w", e.Path, err)
-		if s.Recorded {
-			err = spoiled{err} // the account was deleted since
-		}
-		return &Error{Claim: e.ownerClaim(), Err: err}
+		return &Error{Claim: e.ownerClaim(), Err: fmt.Errorf("%s: %w", e.Path, err)}
 	}
 	if s.Unprivileged {
 		kept := wanted.Xattrs.Without(inode.Capability)
