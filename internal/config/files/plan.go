@@ -163,7 +163,7 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 	}
 	byPath, frozen := s.gather(entries)
 	planned := make(map[string]*step, len(byPath))
-	blocked := map[string]bool{}
+	blocked, unclosed := map[string]bool{}, s.unclosedFolders(entries, frozen)
 	for _, name := range slices.Sorted(maps.Keys(byPath)) {
 		if record, isNews := s.updated(name, s.Ledger.paths[name]); isNews {
 			p.updates[name] = record
@@ -173,6 +173,9 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 			continue
 		}
 		st, err := s.planPath(name, byPath[name], byPath[name] == nil && p.makesWay(name, planned))
+		if err == nil {
+			err = checkCovered(st, unclosed)
+		}
 		if err != nil && p.comesBack(name, planned) {
 			continue // see carryOut
 		}

@@ -8,6 +8,7 @@ import (
 	"reconcile/internal/node/aside"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
 )
 
 // spoiled marks an error that an account or a service has brought about, and not the manifests.
@@ -148,4 +149,30 @@ func (s *Scope) disarm(name string, from State, to *State) {
 		allowed, to.open = shipped.Mode, shipped.open
 	}
 	to.Mode &^= 0o6000 &^ allowed
+}
+
+// unclosedFolders lists the folders that a failed resource declares private, and that are not so yet.
+func (s *Scope) unclosedFolders(entries []Entry, frozen map[string]bool) (folders []Entry) {
+	for _, e := range entries {
+		if !frozen[e.Path] || !e.setsMode() || e.Perm&0o001 != 0 || !s.isFrozen(resourcesOf(e)) {
+			continue
+		}
+		if current, _ := s.Current.Stat(e.Path); !current.Mode.IsDir() || current.Mode&0o001 != 0 { // what cannot be read hides nothing
+			folders = append(folders, e)
+		}
+	}
+	return folders
+}
+
+// checkCovered keeps a file that counts on such a folder from being written.
+func checkCovered(st *step, unclosed []Entry) error {
+	if st.entry == nil || !st.differs || !st.wanted.Mode.IsRegular() || st.wanted.Mode&0o066 == 0 {
+		return nil
+	}
+	for _, folder := range unclosed {
+		if rootpath.Under(st.path, folder.Path) {
+			return spoiled{fmt.Errorf("%s is not written until %s is private, which a resource that has failed declares at %s", st.path, folder.Path, folder.Claims[0].Position)}
+		}
+	}
+	return nil
 }
