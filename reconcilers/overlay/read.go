@@ -63,6 +63,10 @@ func (r *reader) add(position string, e files.Entry, owner string) {
 		isPath, isTarget, isOwner = v1.IsTargetPath(e.Path), true, owner == "" || v1.IsOwner(owner)
 		r.checkLiteral(position, e.Path+" "+e.Target+" "+owner, isPath && isOwner)
 	}
+	// The Overlay has failed then, but files of others must know that the folder is to be private.
+	if !isOwner && e.Kind == files.Folder {
+		owner, isOwner = "", true
+	}
 	if isPath && isTarget && isOwner {
 		e.Path, e.Owner = path.Clean(e.Path), accounts.ParseOwner(owner)
 		e.Order, e.Units, e.Claims = r.Spec.Order, r.units, pass.ClaimOf(r.Overlay, position)

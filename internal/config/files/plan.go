@@ -42,8 +42,8 @@ type Scope struct {
 	Unwritten []string
 	// Frozen picks the resources that have failed, whose paths are left exactly as they are.
 	Frozen func(Resource) bool
-	// Recorded says that the entries are not from manifests, but from the record of a generation that had them.
-	Recorded bool
+	// RootStandsIn says that an unknown owner is no fault.
+	RootStandsIn bool
 	// Unprivileged says that files can have no other owner than the user who runs this.
 	Unprivileged bool
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"path"
+	"slices"
 
 	"reconcile/internal/node/aside"
 	"reconcile/internal/sys/filetree"
@@ -154,7 +155,7 @@ func (s *Scope) disarm(name string, from State, to *State) {
 // unclosedFolders lists the folders that a failed resource declares private, and that are not so yet.
 func (s *Scope) unclosedFolders(entries []Entry, frozen map[string]bool) (folders []Entry) {
 	for _, e := range entries {
-		if !frozen[e.Path] || !e.setsMode() || e.Perm&0o001 != 0 || !s.isFrozen(resourcesOf(e)) {
+		if !frozen[e.Path] || !e.setsMode() || e.Perm&0o001 != 0 || !s.isFrozen(slices.Concat(resourcesOf(e), s.Ledger.paths[e.Path].By)) {
 			continue
 		}
 		if current, _ := s.Current.Stat(e.Path); !current.Mode.IsDir() || current.Mode&0o001 != 0 { // what cannot be read hides nothing
@@ -166,12 +167,13 @@ func (s *Scope) unclosedFolders(entries []Entry, frozen map[string]bool) (folder
 
 // checkCovered keeps a file that counts on such a folder from being written.
 func checkCovered(st *step, unclosed []Entry) error {
-	if st.entry == nil || !st.differs || !st.wanted.Mode.IsRegular() || st.wanted.Mode&0o066 == 0 {
+	isOpen := st.wanted.Mode&0o006 != 0 || st.wanted.Mode&0o060 != 0 && st.wanted.GID != 0
+	if st.entry == nil || !st.differs || !st.wanted.Mode.IsRegular() || !isOpen {
 		return nil
 	}
 	for _, folder := range unclosed {
 		if rootpath.Under(st.path, folder.Path) {
-			return spoiled{fmt.Errorf("%s is not written until %s is private, which a resource that has failed declares at %s", st.path, folder.Path, folder.Claims[0].Position)}
+			return spoiled{fmt.Errorf("%s is not written until %s is private, as %s declares; that waits for a resource that has failed", st.path, folder.Path, folder.Claims[0].Position)}
 		}
 	}
 	return nil

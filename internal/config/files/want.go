@@ -16,7 +16,7 @@ func (s *Scope) planPath(name string, e *Entry, makesWay bool) (st *step, err er
 	if s.HoldsData && e != nil && e.Kind == Existing && st.wasReplaced() && st.current.Mode.IsDir() && !st.original.Exists() {
 		st.entry = &Entry{Path: name, Kind: Folder, Perm: 0o755, KeepPerm: true, Owner: e.Owner, Claims: e.Claims, Units: e.Units}
 	}
-	if s.Recorded && st.entry != nil {
+	if s.RootStandsIn && st.entry != nil {
 		s.dropDeletedOwner(st)
 	}
 	if s.lingersInPart(st) {
@@ -25,14 +25,14 @@ func (s *Scope) planPath(name string, e *Entry, makesWay bool) (st *step, err er
 	return st, s.decide(st)
 }
 
-// dropDeletedOwner has a path do without an account that is gone, so that all else still goes back.
+// dropDeletedOwner gives root the place of an account that is gone, so that all else still goes back.
 func (s *Scope) dropDeletedOwner(st *step) {
 	e := *st.entry
 	if _, _, err := s.Accounts.Resolve(accounts.Owner{User: e.Owner.User}, 0, 0); err != nil {
-		e.Owner.User = ""
+		e.Owner.User = "0"
 	}
 	if _, _, err := s.Accounts.Resolve(accounts.Owner{Group: e.Owner.Group}, 0, 0); err != nil {
-		e.Owner.Group = ""
+		e.Owner.Group = "0"
 	}
 	if e.Owner == st.entry.Owner {
 		return
@@ -40,7 +40,7 @@ func (s *Scope) dropDeletedOwner(st *step) {
 	if e.Kind == File {
 		e.Perm &^= 0o6000
 	}
-	st.note = fmt.Sprintf("%s was declared with the owner %s, which this generation has no more, so it does without", st.path, st.entry.Owner)
+	st.note = fmt.Sprintf("%s was declared with the owner %s, which this generation has no more, so root takes that part", st.path, st.entry.Owner)
 	st.entry = &e
 }
 

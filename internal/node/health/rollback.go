@@ -58,7 +58,7 @@ func Reject(ctx context.Context, p *pass.Pass, bad *sysroot.Deployment, reason s
 		if list[0] != p.Sysroot.Booted {
 			edits.NoteLeft(ctx, p)
 		}
-		upkeep.Keep(ctx, p, list[0], true)
+		upkeep.RollBack(ctx, p, list[0])
 	}
 	return err
 }

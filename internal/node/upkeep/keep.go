@@ -13,6 +13,16 @@ import (
 // Keep brings a generation's /etc, and with withVar its stateroot's /var, in line with what was last
 // declared for it. It needs no manifests. Paths of /var that were declared only later are taken back.
 func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool) {
+	keep(ctx, p, d, withVar, false)
+}
+
+// RollBack is Keep for a generation that a rollback has just returned to. /var must go back then,
+// even if an owner has been deleted.
+func RollBack(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) {
+	keep(ctx, p, d, true, true)
+}
+
+func keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar, isRollback bool) {
 	id := pass.ResourceOf(d)
 	declared, err := declarationOf(p, d).Load(positionOf(d))
 	if declared == nil && err == nil {
@@ -44,10 +54,10 @@ func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool
 	}
 	failed := slices.Clone(declared.Unknown)
 	for _, scope := range t.scopes() {
-		scope.Recorded = true
 		scope.Frozen = func(resource files.Resource) bool { return slices.Contains(failed, resource) }
 	}
 	t.variable.Withdraw, t.variable.Rewind, t.variable.Unwritten = true, !p.Prune, declared.Unwritten
+	t.variable.RootStandsIn = isRollback
 	scopes := []*files.Scope{t.etc}
 	t.etc.FollowMoved(all, t.Readlink)
 	if withVar {
