@@ -321,6 +321,8 @@ func (s *Scope) gather(entries []Entry) (byPath map[string]*Entry, frozen map[st
 	for i, e := range entries {
 		if held[e.Path] || s.isFrozen(resourcesOf(e)) {
 			freeze(e.Path)
+			// A folder that is still declared must not be taken for a mere parent of other paths.
+			held[e.Path] = held[e.Path] || s.Ledger.paths[e.Path].SetOwner
 			continue
 		}
 		byPath[e.Path] = &entries[i]
