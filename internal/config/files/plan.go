@@ -8,50 +8,7 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
-
-	"reconcile/internal/config/accounts"
-	"reconcile/internal/config/selinux"
-	"reconcile/internal/node/aside"
 )
-
-// Scope is a part of a target in which files are kept as declared.
-type Scope struct {
-	Prefix   string // the part's path in the target
-	Current  View
-	Defaults View // what the tree itself has there
-	// Shipped is the tree, also where paths do not go back to it. What it has is no data, and its
-	// symlinks are followed. It may be nil.
-	Shipped View
-	// Fixed says that Current is a commit, in which no account has had a hand.
-	Fixed bool
-	// Aside takes what would be lost. It may be nil only with a ledger that remembers nothing.
-	Aside *aside.Shelf
-	// HoldsData says that originals are set aside too, and not just kept by the ledger.
-	HoldsData bool
-	// Rewind says that an original comes back even where new data has taken its place.
-	Rewind   bool
-	Ledger   *Ledger
-	Links    *Links // it may be nil
-	Accounts accounts.DB
-	Policy   *selinux.Policy
-	// Withdraw says that a path that is declared no more is restored, not just reported.
-	Withdraw bool
-	// Spared lists, sorted, the paths that are only reported in spite of Withdraw.
-	Spared []string
-	// Unwritten lists, sorted, the paths that Rewind has nothing to go back to: see Declaration.
-	Unwritten []string
-	// Frozen picks the resources that have failed, whose paths are left exactly as they are.
-	Frozen func(Resource) bool
-	// RootStandsIn says that an unknown owner is no fault.
-	RootStandsIn bool
-	// Unprivileged says that files can have no other owner than the user who runs this.
-	Unprivileged bool
-}
-
-// PlainScope returns the scope of a whole root, in which nothing is remembered or taken back.
-func PlainScope(root View) *Scope {
-	return &Scope{Prefix: "/", Current: root, Defaults: NewDisk("", "/"), Ledger: &Ledger{paths: map[string]Record{}}}
-}
 
 // Plan is what it takes to make a scope match its entries.
 type Plan struct {
@@ -67,55 +24,6 @@ type Plan struct {
 	unmarked []string          // the lingering paths whose records do not say so yet
 	updates  map[string]Record // see Scope.updated
 	steps    []*step           // parents first
-}
-
-// step is all there is to know about one path.
-type step struct {
-	path              string
-	entry             *Entry // nil for a path that is declared no more
-	current, original State
-	wanted            State
-	record            *Record    // what the ledger should say; nil for nothing
-	restores          bool       // something that we replaced is put back
-	differs           bool       // current and wanted differ
-	old               Record     // what the ledger says
-	known             bool       // old still tells the truth
-	abandons          bool       // the saved original is set aside; unless old is known, what is there stays
-	lingers           bool       // what its entry no longer decides waits for --prune
-	makesWay          bool       // it is declared no more, and a folder above it goes
-	isTheirs          bool       // see isTheirsNow
-	startsAfresh      bool       // it is on record, but what is there now counts as the original
-	ownerFollows      bool       // see followUndeclaredOwner
-	staysSuspect      bool       // what it goes back to may have been renamed there
-	staysOnRecord     bool       // a folder that cannot go yet is still ours
-	waits             bool       // a folder that is declared no more goes after the absent paths in it
-	aside             string     // why current is set aside, if it is
-	note              string     // what a person should know if it is carried out
-	slot              aside.Slot // where, if it is the original
-}
-
-func (st *step) wasReplaced() bool { return st.known && st.old.Replaced }
-
-// swapsFolder reports whether a saved folder takes the place of another. The two are never mixed.
-func (st *step) swapsFolder() bool {
-	return st.restores && st.known && st.old.isSaved() && st.original.Mode.IsDir() && st.current.Mode.IsDir()
-}
-
-func (st *step) whyAbandoned() string {
-	switch {
-	case !st.known:
-		return reasonSuperseded
-	case st.entry != nil:
-		return reasonOutgrown
-	}
-	return reasonHomeless
-}
-
-func (st *step) resource() Resource {
-	if st.entry == nil {
-		return st.old.By[0]
-	}
-	return st.entry.Author(false)
 }
 
 // Notes yields what the plan leaves undone on purpose, with the resource that it concerns.
@@ -137,20 +45,6 @@ func (p *Plan) IsEmpty() bool {
 func (p *Plan) recordChanges(s *step) bool {
 	old, known := p.scope.Ledger.paths[s.path]
 	return p.scope.Ledger.dir != "" && (known != (s.record != nil) || known && !old.equal(*s.record))
-}
-
-func (s *Scope) isFrozen(by []Resource) bool {
-	return s.Frozen != nil && slices.ContainsFunc(by, s.Frozen)
-}
-
-func resourcesOf(e Entry) []Resource {
-	var resources []Resource
-	for _, claim := range e.Claims {
-		if !slices.Contains(resources, claim.Resource) {
-			resources = append(resources, claim.Resource)
-		}
-	}
-	return resources
 }
 
 // Plan compares the scope with entries from Compose, which must all lie in it.
@@ -300,47 +194,6 @@ func (p *Plan) fail(name string, e *Entry, err error) {
 	} else {
 		p.Faults = append(p.Faults, fault)
 	}
-}
-
-// gather returns every path that needs a look: the declared ones, the folders above them, and with
-// a nil entry those of the ledger. frozen has the paths that a failed resource still needs.
-func (s *Scope) gather(entries []Entry) (byPath map[string]*Entry, frozen map[string]bool) {
-	byPath, frozen = make(map[string]*Entry, len(entries)), map[string]bool{}
-	freeze := func(name string) {
-		for ; name != s.Prefix && !frozen[name]; name = path.Dir(name) {
-			frozen[name] = true
-		}
-	}
-	held := map[string]bool{}
-	for name, record := range s.Ledger.paths {
-		if byPath[name] = nil; s.isFrozen(record.By) {
-			held[name] = true
-			freeze(name)
-		}
-	}
-	for i, e := range entries {
-		if held[e.Path] || s.isFrozen(resourcesOf(e)) {
-			freeze(e.Path)
-			// A folder that is still declared must not be taken for a mere parent of other paths.
-			held[e.Path] = held[e.Path] || s.Ledger.paths[e.Path].SetOwner
-			continue
-		}
-		byPath[e.Path] = &entries[i]
-		if !e.needsParents() || e.Path == s.Prefix {
-			continue
-		}
-		// Entries are sorted, so a folder that is declared itself has been seen.
-		for dir := path.Dir(e.Path); dir != s.Prefix && !held[dir]; dir = path.Dir(dir) {
-			implied := Entry{Path: dir, Kind: Folder, Perm: 0o755, KeepPerm: true, Claims: e.Claims[:1]}
-			if declared := byPath[dir]; declared != nil && declared.Kind != Existing {
-				break
-			} else if declared != nil {
-				implied.Owner, implied.Claims = declared.Owner, slices.Concat(implied.Claims, declared.Claims)
-			}
-			byPath[dir] = &implied
-		}
-	}
-	return byPath, frozen
 }
 
 // checkEmptied deals with a folder of ours that is declared no more. If others have put files in

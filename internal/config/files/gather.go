@@ -1,0 +1,61 @@
+package files
+
+import (
+	"path"
+	"slices"
+)
+
+// gather returns every path that needs a look: the declared ones, the folders above them, and with
+// a nil entry those of the ledger. frozen has the paths that a failed resource still needs.
+func (s *Scope) gather(entries []Entry) (byPath map[string]*Entry, frozen map[string]bool) {
+	byPath, frozen = make(map[string]*Entry, len(entries)), map[string]bool{}
+	freeze := func(name string) {
+		for ; name != s.Prefix && !frozen[name]; name = path.Dir(name) {
+			frozen[name] = true
+		}
+	}
+	held := map[string]bool{}
+	for name, record := range s.Ledger.paths {
+		if byPath[name] = nil; s.isFrozen(record.By) {
+			held[name] = true
+			freeze(name)
+		}
+	}
+	for i, e := range entries {
+		if held[e.Path] || s.isFrozen(resourcesOf(e)) {
+			freeze(e.Path)
+			// A folder that is still declared must not be taken for a mere parent of other paths.
+			held[e.Path] = held[e.Path] || s.Ledger.paths[e.Path].SetOwner
+			continue
+		}
+		byPath[e.Path] = &entries[i]
+		if !e.needsParents() || e.Path == s.Prefix {
+			continue
+		}
+		// Entries are sorted, so a folder that is declared itself has been seen.
+		for dir := path.Dir(e.Path); dir != s.Prefix && !held[dir]; dir = path.Dir(dir) {
+			implied := Entry{Path: dir, Kind: Folder, Perm: 0o755, KeepPerm: true, Claims: e.Claims[:1]}
+			if declared := byPath[dir]; declared != nil && declared.Kind != Existing {
+				break
+			} else if declared != nil {
+				implied.Owner, implied.Claims = declared.Owner, slices.Concat(implied.Claims, declared.Claims)
+			}
+			byPath[dir] = &implied
+		}
+	}
+	return byPath, frozen
+}
+
+func (s *Scope) isFrozen(by []Resource) bool {
+	return s.Frozen != nil && slices.ContainsFunc(by, s.Frozen)
+}
+
+func resourcesOf(e Entry) []Resource {
+	var resources []Resource
+	for _, claim := range e.Claims {
+		if !slices.Contains(resources, claim.Resource) {
+			resources = append(resources, claim.Resource)
+		}
+	}
+	return resources
+}
