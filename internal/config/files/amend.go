@@ -76,7 +76,8 @@ func (d *Declaration) Amend(amendments map[string]Amendment) (changed bool) {
 		case applies && a.given == nil:
 			continue
 		case applies && isKnown:
-			d.Former[at].give(*a.given, d.ownerOf(name))
+			declared, _ := entryAt(d.Entries, name)
+			d.Former[at].give(*a.given, declared.Owner)
 			d.LingeringAs[i] = stampByHand
 		}
 		names, stamps = append(names, name), append(stamps, d.LingeringAs[i])
@@ -87,14 +88,6 @@ func (d *Declaration) Amend(amendments map[string]Amendment) (changed bool) {
 		return !lingers
 	})
 	return changed
-}
-
-// ownerOf returns the owner that is declared for a path, if any is.
-func (d *Declaration) ownerOf(name string) accounts.Owner {
-	if at, isDeclared := slices.BinarySearchFunc(d.Entries, Entry{Path: name}, ByPath); isDeclared {
-		return d.Entries[at].Owner
-	}
-	return accounts.Owner{}
 }
 
 // give changes an entry from Recall. A name stays with the number that stays. The mode gains nothing

@@ -100,6 +100,7 @@ type writer struct {
 	touched  map[string]bool // the folders to sync
 	skipped  map[string]bool // the paths that are left as they are, with all below them
 	homeless map[string]bool // the paths that could not be restored, since their folder is gone
+	stuck    []string        // the files that a manifest wrote, and that could not be taken back
 	unsealed []string        // the copies that are still open to others
 	outcome  Outcome
 }
@@ -175,6 +176,11 @@ func (w *writer) withdraw(steps []*step) error {
 		}
 		return nil
 	})
+	for _, st := range steps {
+		if w.skipped[st.path] && st.wasReplaced() && st.current.Mode.IsRegular() {
+			w.stuck = append(w.stuck, st.path)
+		}
+	}
 	var refilled []string
 	w.each(slices.All(steps), func(st *step) error {
 		_, isShelved := w.scope.slotOf(st.path)

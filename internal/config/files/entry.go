@@ -9,6 +9,8 @@ import (
 	"fmt"
 	"hash"
 	"io"
+	"slices"
+	"strings"
 
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/node/records"
@@ -45,6 +47,7 @@ type Entry struct {
 	Target     string
 	Perm       uint32
 	KeepPerm   bool // a folder that exists keeps the mode that it has
+	Awaited    bool // a stored folder that was never made as private as this: it is left alone, and its files wait
 	Capability []byte
 	Owner      accounts.Owner
 	OwnerNames accounts.Owner // of an entry from Recall, whose Owner is in numbers
@@ -56,6 +59,17 @@ type Entry struct {
 	alias      string   // the same, if it leads through a declared symlink
 	Via        []string // the symlinks of the target through which Compose has resolved the path
 	isRevived  bool
+}
+
+// ByPath is the order of entries from Compose.
+func ByPath(a, b Entry) int { return strings.Compare(a.Path, b.Path) }
+
+// entryAt looks a path up among sorted entries.
+func entryAt(entries []Entry, name string) (Entry, bool) {
+	if at, found := slices.BinarySearchFunc(entries, Entry{Path: name}, ByPath); found {
+		return entries[at], true
+	}
+	return Entry{}, false
 }
 
 // Error is a fault of one resource.

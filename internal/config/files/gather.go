@@ -22,7 +22,7 @@ func (s *Scope) gather(entries []Entry) (byPath map[string]*Entry, frozen map[st
 		}
 	}
 	for i, e := range entries {
-		if held[e.Path] || s.isFrozen(resourcesOf(e)) {
+		if s.isLeftAlone(e) {
 			freeze(e.Path)
 			// A folder that is still declared must not be taken for a mere parent of other paths.
 			held[e.Path] = held[e.Path] || s.Ledger.paths[e.Path].SetOwner
@@ -44,6 +44,11 @@ func (s *Scope) gather(entries []Entry) (byPath map[string]*Entry, frozen map[st
 		}
 	}
 	return byPath, frozen
+}
+
+// isLeftAlone reports whether an entry's path stays as it is, because of a resource that has failed.
+func (s *Scope) isLeftAlone(e Entry) bool {
+	return e.Awaited || s.isFrozen(resourcesOf(e)) || s.isFrozen(s.Ledger.paths[e.Path].By)
 }
 
 func (s *Scope) isFrozen(by []Resource) bool {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"strings"
 
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/sys/rootpath"
@@ -12,9 +11,6 @@ import (
 
 // A path of /var lingers when it is declared no more, and waits for --prune to take it back. It may also
 // linger in part: its content or mode while an Ownership still names it, or its owner while it is a parent.
-
-// ByPath is the order of entries from Compose.
-func ByPath(a, b Entry) int { return strings.Compare(a.Path, b.Path) }
 
 // outlasts reports whether a manifest has decided more of a path than an entry now does.
 func (r Record) outlasts(e Entry) bool {
@@ -32,10 +28,10 @@ func (r Record) outlasts(e Entry) bool {
 // Lingering lists, sorted, the paths of the ledger that linger beside some sorted entries.
 func (l *Ledger) Lingering(entries []Entry) (names []string) {
 	for name, record := range l.paths {
-		at, isDeclared := slices.BinarySearchFunc(entries, Entry{Path: name}, ByPath)
+		e, isDeclared := entryAt(entries, name)
 		lingers := !record.AsFound
 		if isDeclared {
-			lingers = record.outlasts(entries[at])
+			lingers = record.outlasts(e)
 		} else if isParent(name, entries) {
 			lingers = record.outlasts(Entry{Kind: Folder, KeepPerm: true})
 		}

@@ -22,8 +22,8 @@ func (s *Scope) FollowMoved(entries []Entry, outside rootpath.Readlink) {
 	moves, doubtful := map[string]string{}, map[string]string{}
 	proven := map[string]string{} // where folders have gone
 	for name, record := range s.Ledger.paths {
-		at, isDeclared := slices.BinarySearchFunc(entries, Entry{Path: name}, ByPath)
-		if isDeclared && (entries[at].Kind != Symlink || !record.SetOwner) {
+		e, isDeclared := entryAt(entries, name)
+		if isDeclared && (e.Kind != Symlink || !record.SetOwner) {
 			continue // unless a folder's place is to be the symlink to it
 		}
 		to := s.movedTo(name, record, readlink)
@@ -66,10 +66,10 @@ func (s *Scope) isMoveWithin(name string, link State) bool {
 // readlinkAfter adds the declared symlinks to those of outside, and root's that stand in the place of a made folder.
 func (s *Scope) readlinkAfter(entries []Entry, outside rootpath.Readlink) rootpath.Readlink {
 	return func(name string) (string, error) {
-		at, isDeclared := slices.BinarySearchFunc(entries, Entry{Path: name}, ByPath)
+		e, isDeclared := entryAt(entries, name)
 		switch {
-		case isDeclared && entries[at].Kind == Symlink:
-			return entries[at].Target, nil
+		case isDeclared && e.Kind == Symlink:
+			return e.Target, nil
 		case !isDeclared && s.Ledger.paths[name].Wrote.has(markFolder):
 			if current, _ := s.Current.Stat(name); current.Mode.IsSymlink() && s.trusts(name, current) { // the plan reports what cannot be read
 				return current.Target, nil

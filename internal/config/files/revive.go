@@ -47,9 +47,7 @@ func (r Record) recall(name string, declarations []*Declaration) (e Entry, isKno
 	}
 	for _, d := range declarations {
 		for _, entries := range [][]Entry{d.Entries, d.Former} {
-			i, found := slices.BinarySearchFunc(entries, Entry{Path: name}, ByPath)
-			if found && entries[i].Kind != Existing && markOf(entries[i]) == r.Wrote {
-				e = entries[i]
+			if e, found := entryAt(entries, name); found && e.Kind != Existing && markOf(e) == r.Wrote {
 				e.Perm, e.Owner, e.Content.Secret = r.WroteAs.Perm, r.WroteAs.owner(), r.Secret
 				return e, true
 			}
@@ -67,7 +65,7 @@ func (a Access) owner() accounts.Owner {
 func (s *Scope) Revive(d *Declaration) (revived []Entry, spared []string) {
 	namesNow := s.Ledger.namesNow()
 	for i, name := range d.Lingering {
-		at, isKnown := slices.BinarySearchFunc(d.Former, Entry{Path: name}, ByPath)
+		former, isKnown := entryAt(d.Former, name)
 		if moved := namesNow[name]; moved != "" {
 			name, isKnown = moved, false
 		}
@@ -75,8 +73,8 @@ func (s *Scope) Revive(d *Declaration) (revived []Entry, spared []string) {
 		switch stamp := record.stamp(); {
 		case i >= len(d.LingeringAs) || stamp == d.LingeringAs[i] || isOnRecord && stamp == "": // an earlier version keeps no stamps
 			spared = append(spared, name)
-		case isKnown && s.canRevive(d.Former[at]):
-			e := s.withPresentOwner(d.Former[at])
+		case isKnown && s.canRevive(former):
+			e := s.withPresentOwner(former)
 			e.isRevived = true
 			revived = append(revived, e)
 		case record.SetOwner:

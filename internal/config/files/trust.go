@@ -4,12 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"path"
-	"slices"
 
 	"reconcile/internal/node/aside"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
-	"reconcile/internal/sys/rootpath"
 )
 
 // spoiled marks an error that an account or a service has brought about, and not the manifests.
@@ -150,31 +148,4 @@ func (s *Scope) disarm(name string, from State, to *State) {
 		allowed, to.open = shipped.Mode, shipped.open
 	}
 	to.Mode &^= 0o6000 &^ allowed
-}
-
-// unclosedFolders lists the folders that a failed resource declares private, and that are not so yet.
-func (s *Scope) unclosedFolders(entries []Entry, frozen map[string]bool) (folders []Entry) {
-	for _, e := range entries {
-		if !frozen[e.Path] || !e.setsMode() || e.Perm&0o001 != 0 || !s.isFrozen(slices.Concat(resourcesOf(e), s.Ledger.paths[e.Path].By)) {
-			continue
-		}
-		if current, _ := s.Current.Stat(e.Path); !current.Mode.IsDir() || current.Mode&0o001 != 0 { // what cannot be read hides nothing
-			folders = append(folders, e)
-		}
-	}
-	return folders
-}
-
-// checkCovered keeps a file that counts on such a folder from being written.
-func checkCovered(st *step, unclosed []Entry) error {
-	isOpen := st.wanted.Mode&0o006 != 0 || st.wanted.Mode&0o060 != 0 && st.wanted.GID != 0
-	if st.entry == nil || !st.differs || !st.wanted.Mode.IsRegular() || !isOpen {
-		return nil
-	}
-	for _, folder := range unclosed {
-		if rootpath.Under(st.path, folder.Path) {
-			return spoiled{fmt.Errorf("%s is not written until %s is private, as %s declares; that waits for a resource that has failed", st.path, folder.Path, folder.Claims[0].Position)}
-		}
-	}
-	return nil
 }

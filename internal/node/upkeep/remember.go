@@ -3,7 +3,6 @@ package upkeep
 import (
 	"context"
 	"fmt"
-	"slices"
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/files"
@@ -38,7 +37,7 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []st
 	}
 	if failed := failedResources(p, line); len(failed) > 0 {
 		before, _ := dir.Load(positionOf(line.Target)) // a damaged one is replaced
-		declared = keepFailed(declared, before, failed)
+		declared = declared.KeepFailed(before, failed)
 	}
 	declared.Unwritten = ledger.Unwritten("/var", declared.Entries)
 	if dir.Holds(declared) && isPinned == isInForce {
@@ -124,23 +123,6 @@ func failedResources(p *pass.Pass, line *pass.Line) (failed []files.Resource) {
 		}
 	}
 	return failed
-}
-
-// keepFailed gives the resources that have failed the entries that they had before.
-func keepFailed(now files.Declaration, before *files.Declaration, failed []files.Resource) files.Declaration {
-	hasFailed := func(e files.Entry) bool {
-		return slices.ContainsFunc(e.Claims, func(c files.Claim) bool { return slices.Contains(failed, c.Resource) })
-	}
-	var entries []files.Entry
-	now.Unknown = failed
-	if before != nil {
-		entries = slices.DeleteFunc(before.Entries, func(e files.Entry) bool { return !hasFailed(e) })
-		now.Unknown = slices.DeleteFunc(before.Unknown, func(r files.Resource) bool { return !slices.Contains(failed, r) })
-	}
-	entries = append(entries, slices.DeleteFunc(slices.Clone(now.Entries), hasFailed)...)
-	slices.SortStableFunc(entries, files.ByPath)
-	now.Entries = slices.CompactFunc(entries, func(a, b files.Entry) bool { return a.Path == b.Path })
-	return now
 }
 
 func declaresFiles(resource v1.Resource, stateroot string) bool {
