@@ -55,12 +55,14 @@ func FollowRenames(common, changed, own Texts) (Texts, Texts) {
 	rename := func(texts Texts) Texts {
 		renamed := maps.Clone(texts)
 		for _, path := range groupFiles {
-			lines := parse(texts[path])
+			lines, changedLines, isRenamed := parse(texts[path]), parse(changed[path]), false
 			for _, l := range lines {
-				if name := newNames[l[0]]; name != "" && find(parse(changed[path]), name) != nil {
-					l[0] = name
-					renamed[path] = format(lines)
+				if name := newNames[l[0]]; name != "" && find(changedLines, name) != nil {
+					l[0], isRenamed = name, true
 				}
+			}
+			if isRenamed {
+				renamed[path] = format(lines)
 			}
 		}
 		return renamed

@@ -152,13 +152,20 @@ func (s *Scope) move(from, to string, folders map[string]string) {
 
 // saveMoves gives the saved originals their new names. They keep the old ones until the records are saved.
 func (l *Ledger) saveMoves() error {
+	hasLinked := false
 	for name := range l.unsavedMoves {
 		from, to := l.Saved(name), l.savedAs(name)
 		if from == "" || from == to {
 			continue
 		}
 		at := func(name string) filetree.Place { return filetree.Place{Dir: inode.WorkingDir, Name: name} }
-		if err := errors.Join(filetree.Remove(to), filetree.LinkAt(at(from), at(to)), durable.SyncFilesystem(l.dir)); err != nil {
+		if err := errors.Join(filetree.Remove(to), filetree.LinkAt(at(from), at(to))); err != nil {
+			return err
+		}
+		hasLinked = true
+	}
+	if hasLinked {
+		if err := durable.SyncFilesystem(l.dir); err != nil {
 			return err
 		}
 	}

@@ -37,9 +37,9 @@ func (s *Scope) isDiscarded(name string) bool {
 	return s.Aside.Slot(s.Ledger.paths[name].Aside).Lacks(name) && s.Ledger.Saved(name) != ""
 }
 
-// updated returns a record with what has become of its original meanwhile, and whether that is news.
-func (s *Scope) updated(name string, r Record) (_ Record, isNews bool) {
-	if s.isDiscarded(name) {
+// updated returns a path's record with what has become of its original meanwhile, and whether that is news.
+func (s *Scope) updated(name string) (r Record, isNews bool) {
+	if r = s.Ledger.paths[name]; r.Aside != "" && s.isDiscarded(name) {
 		r.Was, r.Aside, r.UID, r.GID, r.Perm = WasRemoved, "", 0, 0, 0
 		r.WasHidden, r.HiddenBy, r.FolderWent, r.MayBeRenamed = false, "", false, false
 		return r, true

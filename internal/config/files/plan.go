@@ -59,14 +59,15 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 	planned := make(map[string]*step, len(byPath))
 	blocked, unclosed := map[string]bool{}, s.unclosedFolders(entries, frozen)
 	for _, name := range slices.Sorted(maps.Keys(byPath)) {
-		if record, isNews := s.updated(name, s.Ledger.paths[name]); isNews {
+		record, isNews := s.updated(name)
+		if isNews {
 			p.updates[name] = record
 		}
 		if frozen[name] && byPath[name] == nil || blocked[path.Dir(name)] {
 			blocked[name] = blocked[path.Dir(name)]
 			continue
 		}
-		st, err := s.planPath(name, byPath[name], byPath[name] == nil && p.makesWay(name, planned))
+		st, err := s.planPath(&step{path: name, entry: byPath[name], old: record, makesWay: byPath[name] == nil && p.makesWay(name, planned)})
 		if err == nil {
 			err = checkCovered(st, unclosed)
 		}

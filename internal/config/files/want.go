@@ -7,8 +7,9 @@ import (
 	"reconcile/internal/sys/inode"
 )
 
-func (s *Scope) planPath(name string, e *Entry, makesWay bool) (st *step, err error) {
-	st = &step{path: name, entry: e, makesWay: makesWay}
+// planPath completes a step that has its path, its entry and its record.
+func (s *Scope) planPath(st *step) (*step, error) {
+	name, e := st.path, st.entry
 	if err := s.observe(st); err != nil {
 		return nil, err
 	}
@@ -17,7 +18,7 @@ func (s *Scope) planPath(name string, e *Entry, makesWay bool) (st *step, err er
 		st.entry = &Entry{Path: name, Kind: Folder, Perm: 0o755, KeepPerm: true, Owner: e.Owner, Claims: e.Claims, Units: e.Units}
 	}
 	if s.RootStandsIn && st.entry != nil {
-		s.dropDeletedOwner(st)
+		s.standInForDeletedOwner(st)
 	}
 	if s.lingersInPart(st) {
 		return s.planLingering(st)
@@ -25,8 +26,8 @@ func (s *Scope) planPath(name string, e *Entry, makesWay bool) (st *step, err er
 	return st, s.decide(st)
 }
 
-// dropDeletedOwner gives root the place of an account that is gone, so that all else still goes back.
-func (s *Scope) dropDeletedOwner(st *step) {
+// standInForDeletedOwner gives root the place of an account that is gone, so that all else still goes back.
+func (s *Scope) standInForDeletedOwner(st *step) {
 	e := *st.entry
 	if _, _, err := s.Accounts.Resolve(accounts.Owner{User: e.Owner.User}, 0, 0); err != nil {
 		e.Owner.User = "0"
@@ -97,8 +98,7 @@ func (s *Scope) observe(st *step) (err error) {
 	if st.current, err = s.Current.Stat(st.path); err != nil {
 		return err
 	}
-	st.old, st.known = s.Ledger.paths[st.path]
-	st.old, _ = s.updated(st.path, st.old)
+	_, st.known = s.Ledger.paths[st.path]
 	if !st.known || st.old.AsFound || s.isTakenOver(st.path, st.old, st.current) {
 		st.known, st.original = false, st.current
 		return nil

@@ -62,9 +62,12 @@ func (e *etc) wouldHide(name string, edited map[string]inode.Mode) bool {
 }
 
 func isSameCopy(a, b string) bool {
+	if a == b {
+		return true
+	}
 	first, err1 := fingerprintsBelow(a)
 	second, err2 := fingerprintsBelow(b)
-	return a == b || err1 == nil && err2 == nil && maps.Equal(first, second)
+	return err1 == nil && err2 == nil && maps.Equal(first, second)
 }
 
 func fingerprintsBelow(top string) (policy.Edits, error) {

@@ -13,17 +13,30 @@ import (
 // Keep brings a generation's /etc, and with withVar its stateroot's /var, in line with what was last
 // declared for it. It needs no manifests. Paths of /var that were declared only later are taken back.
 func Keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar bool) {
-	keep(ctx, p, d, withVar, false)
+	if withVar {
+		keep(ctx, p, d, etcAndVar)
+	} else {
+		keep(ctx, p, d, etcOnly)
+	}
 }
 
 // RollBack is Keep for a generation that a rollback has just returned to. /var must go back then,
 // even if an owner has been deleted.
 func RollBack(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) {
-	keep(ctx, p, d, true, true)
+	keep(ctx, p, d, rollback)
 }
 
-func keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar, isRollback bool) {
-	id := pass.ResourceOf(d)
+// reach says how much keep brings in line.
+type reach int
+
+const (
+	etcOnly reach = iota
+	etcAndVar
+	rollback // /etc and /var, with root in the place of a deleted owner
+)
+
+func keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, r reach) {
+	id, withVar := pass.ResourceOf(d), r != etcOnly
 	declared, err := declarationOf(p, d).Load(positionOf(d))
 	if declared == nil && err == nil {
 		declared, err = inherit(ctx, p, d)
@@ -57,7 +70,7 @@ func keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, withVar, isR
 		scope.Frozen = func(resource files.Resource) bool { return slices.Contains(failed, resource) }
 	}
 	t.variable.Withdraw, t.variable.Rewind, t.variable.Unwritten = true, !p.Prune, declared.Unwritten
-	t.variable.RootStandsIn = isRollback
+	t.variable.RootStandsIn = r == rollback
 	scopes := []*files.Scope{t.etc}
 	t.etc.FollowMoved(all, t.Readlink)
 	if withVar {
