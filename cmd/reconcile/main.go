@@ -41,7 +41,7 @@ func main() {
 	// What is written into a sysroot must not depend on the caller's umask.
 	syscall.Umask(0o022)
 	if os.Getenv("GOGC") == "" && os.Getenv("GOMEMLIMIT") == "" {
-		debug.SetMemoryLimit(softMemoryLimit)
+		tuneCollector()
 	}
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	context.AfterFunc(ctx, stop) // a second signal ends the program at once, which is safe too
@@ -50,6 +50,13 @@ func main() {
 
 // softMemoryLimit makes the collector work harder from here on, which only very large trees reach.
 const softMemoryLimit = 320 << 20
+
+// tuneCollector puts the first collection off until the heap has 16 MB, which a short pass hardly reaches.
+func tuneCollector() {
+	debug.SetMemoryLimit(softMemoryLimit)
+	usual := debug.SetGCPercent(400)
+	runtime.AddCleanup(new([64]byte), func(percent int) { debug.SetGCPercent(percent) }, usual)
+}
 
 func run(ctx context.Context, args []string) int {
 	root, started := newRootCommand(), false
