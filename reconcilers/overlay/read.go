@@ -65,7 +65,7 @@ func (r *reader) add(position string, e files.Entry, owner string) {
 	}
 	// The Overlay has failed then, but files of others must know that the folder is to be private.
 	if !isOwner && e.Kind == files.Folder {
-		owner, isOwner = "", true
+		owner, isOwner, e.LacksOwner = "", true, true
 	}
 	if isPath && isTarget && isOwner {
 		e.Path, e.Owner = path.Clean(e.Path), accounts.ParseOwner(owner)

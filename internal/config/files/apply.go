@@ -100,7 +100,6 @@ type writer struct {
 	touched  map[string]bool // the folders to sync
 	skipped  map[string]bool // the paths that are left as they are, with all below them
 	homeless map[string]bool // the paths that could not be restored, since their folder is gone
-	stuck    []string        // the files that a manifest wrote, and that could not be taken back
 	unsealed []string        // the copies that are still open to others
 	outcome  Outcome
 }
@@ -176,11 +175,6 @@ func (w *writer) withdraw(steps []*step) error {
 		}
 		return nil
 	})
-	for _, st := range steps {
-		if w.skipped[st.path] && st.wasReplaced() && st.current.Mode.IsRegular() {
-			w.stuck = append(w.stuck, st.path)
-		}
-	}
 	var refilled []string
 	w.each(slices.All(steps), func(st *step) error {
 		_, isShelved := w.scope.slotOf(st.path)
@@ -217,6 +211,9 @@ func (w *writer) lay(steps []*step) error {
 		return err
 	}
 	w.each(slices.Backward(steps), w.makeWay)
+	// A folder is opened only after the files in it have changed.
+	opening := slices.DeleteFunc(slices.Clone(steps), func(st *step) bool { return !st.opensFolder() })
+	steps = append(slices.DeleteFunc(slices.Clone(steps), (*step).opensFolder), opening...)
 	w.each(slices.All(steps), func(st *step) error {
 		if st.differs && st.wanted.Exists() {
 			if err := w.put(st); err != nil {

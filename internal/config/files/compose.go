@@ -109,8 +109,9 @@ func (c composer) add(e Entry) (err error) {
 		e = rival.overriding(e)
 	case precedence(e, rival) > 0:
 		e = e.overriding(rival)
-	case folders && e.Perm == rival.Perm && e.Owner == rival.Owner:
+	case folders && e.Perm == rival.Perm && (e.Owner == rival.Owner || e.LacksOwner):
 		return nil
+	case folders && e.Perm == rival.Perm && rival.LacksOwner:
 	default:
 		return fmt.Errorf("%s is claimed twice: %s", e.Path, rivalry(e, rival, "has it too"))
 	}

@@ -67,7 +67,6 @@ type storedEntry struct {
 	Perm       uint32          `json:"perm,omitempty"`
 	Secret     bool            `json:"secret,omitempty"`
 	KeepPerm   bool            `json:"keepPerm,omitempty"`
-	Awaited    bool            `json:"awaited,omitempty"`
 	Capability []byte          `json:"capability,omitempty"`
 	Owner      string          `json:"owner,omitempty"`
 	OwnerNames string          `json:"ownerNames,omitempty"`
@@ -92,7 +91,7 @@ func (d Declaration) digest() string {
 		add(string(resource))
 	}
 	for _, e := range d.Entries {
-		add(e.Path, e.Written, e.Target, string(e.Capability), e.Owner.User, e.Owner.Group, strconv.FormatBool(e.KeepPerm), strconv.FormatBool(e.Content.Secret), strconv.FormatBool(e.Awaited))
+		add(e.Path, e.Written, e.Target, string(e.Capability), e.Owner.User, e.Owner.Group, strconv.FormatBool(e.KeepPerm), strconv.FormatBool(e.Content.Secret))
 		for _, number := range []int{int(e.Kind), int(e.Perm), len(e.Claims), len(e.Units)} {
 			buffer = binary.AppendUvarint(buffer, uint64(number))
 		}
@@ -146,7 +145,7 @@ func (dir DeclarationDir) Save(d Declaration, others []DeclarationDir) error {
 	for i, e := range slices.Concat(d.Entries, d.Former) {
 		entry := storedEntry{
 			Path: e.Path, Written: e.Written, Kind: e.Kind, Size: e.Content.size, Sum: e.Content.sum, Target: []byte(e.Target), Perm: e.Perm, Secret: e.Content.Secret,
-			KeepPerm: e.KeepPerm, Awaited: e.Awaited, Capability: e.Capability, Owner: e.Owner.String(), OwnerNames: e.OwnerNames.String(), By: resourcesOf(e), Units: e.Units,
+			KeepPerm: e.KeepPerm, Capability: e.Capability, Owner: e.Owner.String(), OwnerNames: e.OwnerNames.String(), By: resourcesOf(e), Units: e.Units,
 		}
 		var err error
 		if e.Content.size > maxInlineSize {
@@ -221,7 +220,7 @@ func (dir DeclarationDir) Load(position string) (*Declaration, error) {
 		}
 		e := Entry{
 			Path: s.Path, Written: s.Written, Kind: s.Kind, Content: Content{Secret: s.Secret, data: s.Data, size: s.Size, sum: s.Sum}, Target: string(s.Target),
-			Perm: s.Perm, KeepPerm: s.KeepPerm, Awaited: s.Awaited, Capability: s.Capability, Owner: accounts.ParseOwner(s.Owner), OwnerNames: accounts.ParseOwner(s.OwnerNames), Units: s.Units,
+			Perm: s.Perm, KeepPerm: s.KeepPerm, Capability: s.Capability, Owner: accounts.ParseOwner(s.Owner), OwnerNames: accounts.ParseOwner(s.OwnerNames), Units: s.Units,
 		}
 		if s.Size > maxInlineSize {
 			e.Content.source = dir.path(s.Sum.String())

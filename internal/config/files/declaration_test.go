@@ -23,7 +23,7 @@ func TestDeclarationComesBackAsSaved(t *testing.T) {
 	saved := Declaration{Lingering: []string{"/var/old"}, Former: []Entry{{Path: "/var/old", Content: Text([]byte("old")), Claims: claims}}, Unknown: []Resource{"Overlay/b"}, Report: "/var/log/report", Entries: []Entry{
 		{Path: "/etc/a", Content: Text([]byte("\xff")), Perm: 0o600, Capability: []byte{1}, Owner: accounts.Owner{Group: "app"}, Claims: claims},
 		{Path: "/etc/b", Kind: Symlink, Target: "\xfe", Claims: claims, Units: []records.Unit{{Name: "a.service", Restart: true}}},
-		{Path: "/var/c", Kind: Folder, KeepPerm: true, Awaited: true, Claims: claims},
+		{Path: "/var/c", Kind: Folder, KeepPerm: true, Claims: claims},
 	}}
 	dir := DeclarationDir(t.TempDir())
 	must(t, dir.Save(saved, nil))

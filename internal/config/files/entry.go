@@ -47,10 +47,10 @@ type Entry struct {
 	Target     string
 	Perm       uint32
 	KeepPerm   bool // a folder that exists keeps the mode that it has
-	Awaited    bool // a stored folder that was never made as private as this: it is left alone, and its files wait
 	Capability []byte
 	Owner      accounts.Owner
 	OwnerNames accounts.Owner // of an entry from Recall, whose Owner is in numbers
+	LacksOwner bool           // the declared owner could not be filled in, and the resource has failed
 	Order      int            // of two claims to a path the higher wins
 	Inline     bool           // within one resource, it wins over an entry that is not
 	Claims     []Claim

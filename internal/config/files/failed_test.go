@@ -13,29 +13,31 @@ func TestKeepFailed(t *testing.T) {
 	key := entry(File, "good", "/etc/k/key", 0o644)
 	private := entry(Folder, "bad", "/etc/k", 0o700)
 	for name, c := range map[string]struct {
-		before, now []Entry
-		want        string
+		before, now     []Entry
+		closed, waiting []string
+		want            string
 	}{
 		"a failed resource keeps what it had": {
-			[]Entry{entry(File, "bad", "/etc/a", 0o600), entry(File, "good", "/etc/b", 0o600)},
-			[]Entry{entry(File, "bad", "/etc/a", 0o644), entry(File, "good", "/etc/b", 0o644), entry(File, "bad", "/etc/c", 0o644)},
-			"/etc/a 600, /etc/b 644",
+			before: []Entry{entry(File, "bad", "/etc/a", 0o600), entry(File, "good", "/etc/b", 0o600)},
+			now:    []Entry{entry(File, "bad", "/etc/a", 0o644), entry(File, "good", "/etc/b", 0o644), entry(File, "bad", "/etc/c", 0o644)},
+			want:   "/etc/a 600, /etc/b 644",
 		},
-		"a path that has moved to it too": {[]Entry{entry(Folder, "old", "/etc/k", 0o700)}, []Entry{private}, "/etc/k 700"},
-		"a file waits for a new folder":   {nil, []Entry{private, key}, "/etc/k 700 awaited, /etc/k/key 644"},
-		"and for one that is to be closed further": {
-			[]Entry{entry(Folder, "bad", "/etc/k", 0o750)}, []Entry{private, key}, "/etc/k 700 awaited, /etc/k/key 644",
+		"and a private folder that has moved to it": {before: []Entry{entry(Folder, "old", "/etc/k", 0o750)}, now: []Entry{private}, want: "/etc/k 750"},
+		"but no file whose place a parent has taken": {
+			before: []Entry{entry(File, "good", "/etc/k", 0o644)}, now: []Entry{private, entry(File, "good", "/etc/k/key", 0o600)}, want: "/etc/k/key 600",
 		},
-		"but not for one that is as before": {[]Entry{private}, []Entry{private, key}, "/etc/k 700, /etc/k/key 644"},
-		"a private file needs no folder":    {nil, []Entry{private, entry(File, "good", "/etc/k/key", 0o600)}, "/etc/k/key 600"},
+		"a new file that waits is left out": {now: []Entry{private, key}, waiting: []string{key.Path}},
+		"one that was there keeps its entry": {
+			before: []Entry{entry(File, "good", key.Path, 0o600)}, now: []Entry{private, key}, waiting: []string{key.Path}, want: "/etc/k/key 600",
+		},
+		"a folder that was closed before the failure stays with its file": {
+			before: []Entry{entry(Folder, "bad", "/etc/k", 0o755)}, now: []Entry{private, key}, closed: []string{private.Path}, want: "/etc/k 700, /etc/k/key 644",
+		},
 	} {
 		var got []string
-		for _, e := range (Declaration{Entries: c.now}).KeepFailed(&Declaration{Entries: c.before}, []Resource{"bad"}).Entries {
-			text := fmt.Sprintf("%s %o", e.Path, e.Perm)
-			if e.Awaited {
-				text += " awaited"
-			}
-			got = append(got, text)
+		failures := Failures{Resources: []Resource{"bad"}, Closed: c.closed, Waiting: c.waiting}
+		for _, e := range (Declaration{Entries: c.now}).KeepFailed(&Declaration{Entries: c.before}, failures).Entries {
+			got = append(got, fmt.Sprintf("%s %o", e.Path, e.Perm))
 		}
 		if got := strings.Join(got, ", "); got != c.want {
 			t.Errorf("%s: got %s, want %s", name, got, c.want)

@@ -48,7 +48,7 @@ func (s *Scope) gather(entries []Entry) (byPath map[string]*Entry, frozen map[st
 
 // isLeftAlone reports whether an entry's path stays as it is, because of a resource that has failed.
 func (s *Scope) isLeftAlone(e Entry) bool {
-	return e.Awaited || s.isFrozen(resourcesOf(e)) || s.isFrozen(s.Ledger.paths[e.Path].By)
+	return s.isFrozen(resourcesOf(e)) || s.isFrozen(s.Ledger.paths[e.Path].By)
 }
 
 func (s *Scope) isFrozen(by []Resource) bool {

@@ -33,12 +33,21 @@ type Scope struct {
 	// Unwritten lists, sorted, the paths that Rewind has nothing to go back to: see Declaration.
 	Unwritten []string
 	// Frozen picks the resources that have failed, whose paths are left exactly as they are.
-	Frozen func(Resource) bool
-	// RootStandsIn says that an unknown owner is no fault.
-	RootStandsIn bool
+	Frozen       func(Resource) bool
+	UnknownOwner OwnerRule
 	// Unprivileged says that files can have no other owner than the user who runs this.
 	Unprivileged bool
 }
+
+// OwnerRule says what comes of an owner that the target does not have.
+type OwnerRule int
+
+// The rules for unknown owners.
+const (
+	FailsResource OwnerRule = iota
+	FailsPath               // the resource's other paths go on
+	RootStandsIn
+)
 
 // PlainScope returns the scope of a whole root, in which nothing is remembered or taken back.
 func PlainScope(root View) *Scope {

@@ -19,6 +19,7 @@ type step struct {
 	isTheirs          bool       // see isTheirsNow
 	startsAfresh      bool       // it is on record, but what is there now counts as the original
 	ownerFollows      bool       // see followUndeclaredOwner
+	rootStandsIn      bool       // for a deleted owner
 	staysSuspect      bool       // what it goes back to may have been renamed there
 	staysOnRecord     bool       // a folder that cannot go yet is still ours
 	waits             bool       // a folder that is declared no more goes after the absent paths in it

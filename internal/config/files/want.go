@@ -17,7 +17,7 @@ func (s *Scope) planPath(st *step) (*step, error) {
 	if s.HoldsData && e != nil && e.Kind == Existing && st.wasReplaced() && st.current.Mode.IsDir() && !st.original.Exists() {
 		st.entry = &Entry{Path: name, Kind: Folder, Perm: 0o755, KeepPerm: true, Owner: e.Owner, Claims: e.Claims, Units: e.Units}
 	}
-	if s.RootStandsIn && st.entry != nil {
+	if s.UnknownOwner == RootStandsIn && st.entry != nil {
 		s.standInForDeletedOwner(st)
 	}
 	if s.lingersInPart(st) {
@@ -42,7 +42,7 @@ func (s *Scope) standInForDeletedOwner(st *step) {
 		e.Perm &^= 0o6000
 	}
 	st.note = fmt.Sprintf("%s was declared with the owner %s, which this generation has no more, so root takes that part", st.path, st.entry.Owner)
-	st.entry = &e
+	st.entry, st.rootStandsIn = &e, true
 }
 
 // decide works out what an observed path is to be, and what the ledger is to say of it.
@@ -52,6 +52,9 @@ func (s *Scope) decide(st *step) (err error) {
 		if replaces, err = s.want(st, *e); err != nil {
 			return err
 		}
+	}
+	if st.rootStandsIn && st.wanted.Mode.IsRegular() {
+		st.wanted.Mode &^= 0o6000
 	}
 	isTakenOver := false
 	if replaces && st.known && e.isMereParent() && !st.old.isSaved() {
@@ -191,6 +194,9 @@ func (s *Scope) want(st *step, e Entry) (replaces bool, err error) {
 
 func (s *Scope) giveOwner(wanted *State, e Entry) (err error) {
 	if wanted.UID, wanted.GID, err = s.Accounts.Resolve(e.Owner, wanted.UID, wanted.GID); err != nil {
+		if s.UnknownOwner == FailsPath {
+			err = spoiled{err}
+		}
 		return &Error{Claim: e.ownerClaim(), Err: fmt.Errorf("%s: %w", e.Path, err)}
 	}
 	if s.Unprivileged {

@@ -68,9 +68,12 @@ func keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, r reach) {
 	failed := slices.Clone(declared.Unknown)
 	for _, scope := range t.scopes() {
 		scope.Frozen = func(resource files.Resource) bool { return slices.Contains(failed, resource) }
+		scope.UnknownOwner = files.FailsPath
+		if r == rollback {
+			scope.UnknownOwner = files.RootStandsIn
+		}
 	}
 	t.variable.Withdraw, t.variable.Rewind, t.variable.Unwritten = true, !p.Prune, declared.Unwritten
-	t.variable.RootStandsIn = r == rollback
 	scopes := []*files.Scope{t.etc}
 	t.etc.FollowMoved(all, t.Readlink)
 	if withVar {

@@ -37,7 +37,12 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []st
 	}
 	if failed := failedResources(p, line); len(failed) > 0 {
 		before, _ := dir.Load(positionOf(line.Target)) // a damaged one is replaced
-		declared = declared.KeepFailed(before, failed)
+		failures := files.Failures{Resources: failed}
+		if t, err := targetOf(p, line); err == nil { // the plan has reported why not
+			failures.Add(t.etc, line.Entries)
+			failures.Add(t.variable, line.Entries)
+		}
+		declared = declared.KeepFailed(before, failures)
 	}
 	declared.Unwritten = ledger.Unwritten("/var", declared.Entries)
 	if dir.Holds(declared) && isPinned == isInForce {
