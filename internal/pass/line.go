@@ -97,7 +97,7 @@ func BeginBuild(p *Pass, l *Line) bool {
 	if l.IsHeld() && !l.Stopped {
 		l.Stopped = true
 		if l.HeldBy != l.ID() {
-			p.Fail(l.ID(), fmt.Errorf("no new generation is made, because %s failed", l.HeldBy))
+			p.Fail(l.ID(), fmt.Errorf("no new generation is made, because %s failed; the files wait with it", l.HeldBy))
 		}
 	}
 	return !l.Stopped

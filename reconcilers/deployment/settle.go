@@ -15,13 +15,15 @@ import (
 // settle records how the pass has left each stateroot. Where what is declared was rolled back, the
 // generations in use are kept as they were declared in their own time.
 func settle(ctx context.Context, p *pass.Pass) {
-	survey := pass.SurveyOf(p)
+	survey, held := pass.SurveyOf(p), pass.Held(p)
 	for _, stateroot := range v1.OfKind[*v1.Stateroot](p.Desired.Resources) {
 		if err := numbers.Remember(ctx, p, survey, stateroot); err != nil {
 			p.Fail(stateroot.ID(), fmt.Errorf("remember the account numbers: %w", err))
 		}
 		lines := p.LinesOf(stateroot.Metadata.Name)
-		if !slices.ContainsFunc(lines, func(l *pass.Line) bool { return l.Rejected != "" }) {
+		// A pass that fails cannot tell whether a hold has ended.
+		mayBeHeld := held != "" && len(lines) > 0 && !slices.ContainsFunc(lines, (*pass.Line).IsActive)
+		if !mayBeHeld && !slices.ContainsFunc(lines, func(l *pass.Line) bool { return l.Rejected != "" }) {
 			continue
 		}
 		front := survey.Menu.Front(stateroot.Metadata.Name)
@@ -32,7 +34,6 @@ func settle(ctx context.Context, p *pass.Pass) {
 			}
 		}
 	}
-	held := pass.Held(p)
 	if recorded, err := p.Records.Held().Load(); recorded != held || err != nil {
 		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error { return p.Records.Held().Save(held) }})
 	}

@@ -71,6 +71,10 @@ func (p *Plan) Apply(sync bool) (Outcome, error) {
 	}
 	p.scope.Ledger.changed = true
 	w := &writer{disk: disk, scope: p.scope, sync: sync, touched: map[string]bool{}, skipped: map[string]bool{}, homeless: map[string]bool{}}
+	w.frozen, w.lingering = p.frozen, map[string]bool{}
+	for _, change := range p.Undeclared {
+		w.lingering[change.Path] = !p.scope.Rewind
+	}
 	for _, fault := range p.Spoiled {
 		w.skipped[fault.Path] = true
 	}
@@ -94,14 +98,16 @@ func (p *Plan) Apply(sync bool) (Outcome, error) {
 }
 
 type writer struct {
-	disk     *Disk
-	scope    *Scope
-	sync     bool
-	touched  map[string]bool // the folders to sync
-	skipped  map[string]bool // the paths that are left as they are, with all below them
-	homeless map[string]bool // the paths that could not be restored, since their folder is gone
-	unsealed []string        // the copies that are still open to others
-	outcome  Outcome
+	disk      *Disk
+	scope     *Scope
+	sync      bool
+	touched   map[string]bool // the folders to sync
+	skipped   map[string]bool // the paths that are left as they are, with all below them
+	homeless  map[string]bool // the paths that could not be restored, since their folder is gone
+	frozen    map[string]bool // see gather
+	lingering map[string]bool // the paths that wait for --prune, unless they did so before a rollback too
+	unsealed  []string        // the copies that are still open to others
+	outcome   Outcome
 }
 
 func (w *writer) carryOut(p *Plan) error {

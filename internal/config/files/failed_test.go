@@ -14,7 +14,7 @@ func TestKeepFailed(t *testing.T) {
 	private := entry(Folder, "bad", "/etc/k", 0o700)
 	for name, c := range map[string]struct {
 		before, now     []Entry
-		closed, waiting []string
+		closed, waiting string
 		want            string
 	}{
 		"a failed resource keeps what it had": {
@@ -26,16 +26,16 @@ func TestKeepFailed(t *testing.T) {
 		"but no file whose place a parent has taken": {
 			before: []Entry{entry(File, "good", "/etc/k", 0o644)}, now: []Entry{private, entry(File, "good", "/etc/k/key", 0o600)}, want: "/etc/k/key 600",
 		},
-		"a new file that waits is left out": {now: []Entry{private, key}, waiting: []string{key.Path}},
+		"a new file that waits is left out": {now: []Entry{private, key}, waiting: key.Path},
 		"one that was there keeps its entry": {
-			before: []Entry{entry(File, "good", key.Path, 0o600)}, now: []Entry{private, key}, waiting: []string{key.Path}, want: "/etc/k/key 600",
+			before: []Entry{entry(File, "good", key.Path, 0o600)}, now: []Entry{private, key}, waiting: key.Path, want: "/etc/k/key 600",
 		},
 		"a folder that was closed before the failure stays with its file": {
-			before: []Entry{entry(Folder, "bad", "/etc/k", 0o755)}, now: []Entry{private, key}, closed: []string{private.Path}, want: "/etc/k 700, /etc/k/key 644",
+			before: []Entry{entry(Folder, "bad", "/etc/k", 0o755)}, now: []Entry{private, key}, closed: private.Path, want: "/etc/k 700, /etc/k/key 644",
 		},
 	} {
 		var got []string
-		failures := Failures{Resources: []Resource{"bad"}, Closed: c.closed, Waiting: c.waiting}
+		failures := &Failures{[]Resource{"bad"}, map[string]bool{c.closed: true}, map[string]bool{c.waiting: true}}
 		for _, e := range (Declaration{Entries: c.now}).KeepFailed(&Declaration{Entries: c.before}, failures).Entries {
 			got = append(got, fmt.Sprintf("%s %o", e.Path, e.Perm))
 		}

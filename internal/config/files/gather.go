@@ -1,6 +1,7 @@
 package files
 
 import (
+	"maps"
 	"path"
 	"slices"
 )
@@ -16,13 +17,13 @@ func (s *Scope) gather(entries []Entry) (byPath map[string]*Entry, frozen map[st
 	}
 	held := map[string]bool{}
 	for name, record := range s.Ledger.paths {
-		if byPath[name] = nil; s.isFrozen(record.By) {
+		if byPath[name] = nil; s.isFrozen(record.By) || s.isInDoubt(name, entries) {
 			held[name] = true
 			freeze(name)
 		}
 	}
 	for i, e := range entries {
-		if s.isLeftAlone(e) {
+		if held[e.Path] || s.isFrozen(resourcesOf(e)) {
 			freeze(e.Path)
 			// A folder that is still declared must not be taken for a mere parent of other paths.
 			held[e.Path] = held[e.Path] || s.Ledger.paths[e.Path].SetOwner
@@ -46,9 +47,31 @@ func (s *Scope) gather(entries []Entry) (byPath map[string]*Entry, frozen map[st
 	return byPath, frozen
 }
 
-// isLeftAlone reports whether an entry's path stays as it is, because of a resource that has failed.
-func (s *Scope) isLeftAlone(e Entry) bool {
-	return s.isFrozen(resourcesOf(e)) || s.isFrozen(s.Ledger.paths[e.Path].By)
+// isLeftAlone reports whether the path of one of some entries stays as it is, because a resource has failed.
+func (s *Scope) isLeftAlone(e Entry, entries []Entry) bool {
+	return s.isFrozen(resourcesOf(e)) || s.isFrozen(s.Ledger.paths[e.Path].By) || s.isInDoubt(e.Path, entries)
+}
+
+// isInDoubt reports whether a path on record may have moved to a resource whose paths are not known.
+func (s *Scope) isInDoubt(name string, entries []Entry) bool {
+	if s.IsGone == nil {
+		return false
+	}
+	record, isOnRecord := s.Ledger.paths[name]
+	isMereParent := record.Wrote.has(markFolder) && !record.SetOwner && isParent(name, entries)
+	if !isOnRecord || record.Lingers || isMereParent || s.isFrozen(record.By) {
+		return false
+	}
+	_, isDeclared := entryAt(entries, name)
+	return !isDeclared || slices.ContainsFunc(record.By, s.IsGone)
+}
+
+// InDoubt lists those paths, sorted.
+func (s *Scope) InDoubt(entries []Entry) (names []string) {
+	if s.IsGone == nil {
+		return nil
+	}
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(s.Ledger.paths)), func(name string) bool { return !s.isInDoubt(name, entries) })
 }
 
 func (s *Scope) isFrozen(by []Resource) bool {

@@ -22,7 +22,7 @@ func (e Entry) isOpen() bool {
 // unclosedFolders lists the private folders that are left as they are, and are not yet as closed as declared.
 func (s *Scope) unclosedFolders(entries []Entry, frozen map[string]bool) (folders []Entry) {
 	for _, e := range entries {
-		if frozen[e.Path] && e.isPrivateFolder() && s.isLeftAlone(e) && !s.isClosed(e) {
+		if frozen[e.Path] && e.isPrivateFolder() && s.isLeftAlone(e, entries) && !s.isClosed(e) {
 			folders = append(folders, e)
 		}
 	}
@@ -91,11 +91,16 @@ func (w *writer) checkUncovered(st *step) error {
 	}
 	paths := w.scope.Ledger.paths
 	for _, name := range slices.Sorted(maps.Keys(paths)) {
-		if !rootpath.Under(name, st.path) || !w.skips(name) && !w.scope.isFrozen(paths[name].By) {
+		if !rootpath.Under(name, st.path) || !w.skips(name) && !w.frozen[name] && !w.lingering[name] {
 			continue
 		}
 		file, _ := w.disk.Stat(name) // what cannot be read is not known to be ours
-		if file.Mode.IsRegular() && file.Mode&0o004 != 0 && paths[name].isAsWritten(file) {
+		isReadable := file.Mode&0o004 != 0 || file.IsAccounts() || file.GID != 0 && file.Mode&0o040 != 0
+		switch {
+		case !file.Mode.IsRegular() || !isReadable || !paths[name].isAsWritten(file):
+		case w.lingering[name]:
+			return spoiled{fmt.Errorf("it stays private while it holds %s, which is declared no more; --prune takes that back", name)}
+		default:
 			return spoiled{fmt.Errorf("it stays private until %s is as declared, or taken back", name)}
 		}
 	}

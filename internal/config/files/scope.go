@@ -33,7 +33,10 @@ type Scope struct {
 	// Unwritten lists, sorted, the paths that Rewind has nothing to go back to: see Declaration.
 	Unwritten []string
 	// Frozen picks the resources that have failed, whose paths are left exactly as they are.
-	Frozen       func(Resource) bool
+	Frozen func(Resource) bool
+	// IsGone is set while a resource has failed before all its paths were known. It picks those that the
+	// manifests have no more. The failed one may be their new name, or the new home of any undeclared path.
+	IsGone       func(Resource) bool
 	UnknownOwner OwnerRule
 	// Unprivileged says that files can have no other owner than the user who runs this.
 	Unprivileged bool

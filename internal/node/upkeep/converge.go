@@ -4,6 +4,7 @@ package upkeep
 
 import (
 	"context"
+	"fmt"
 	"slices"
 
 	v1 "reconcile/api/v1"
@@ -90,6 +91,10 @@ func Configure(ctx context.Context, p *pass.Pass) {
 // converge carries out a plan for the Line. A resource that has failed is left alone from then on,
 // so the errors of single paths wait until all else is done.
 func converge(ctx context.Context, p *pass.Pass, line *pass.Line, scope *files.Scope, plan *files.Plan) {
+	if names := scope.InDoubt(line.Entries); len(names) > 0 {
+		id, _ := unreadOf(line)
+		p.Note(id, fmt.Sprintf("paths that were declared elsewhere, such as %s, are left as they are, since they may have moved here", names[0]))
+	}
 	outcome := job{p, line.ID(), line.Target, line}.carryOut(ctx, scope, plan)
 	line.Laid = append(line.Laid, outcome.Changes...)
 	p.Upkeep.Spoiled = slices.Concat(p.Upkeep.Spoiled, plan.Spoiled, outcome.Failed)

@@ -3,6 +3,7 @@ package upkeep
 import (
 	"slices"
 
+	v1 "reconcile/api/v1"
 	"reconcile/internal/pass"
 )
 
@@ -20,4 +21,14 @@ func IsRolledBack(p *pass.Pass, stateroot string) bool {
 		lines = lines[:1]
 	}
 	return slices.ContainsFunc(lines, func(l *pass.Line) bool { return l.Rejected != "" })
+}
+
+// unreadOf returns a resource of the Line that has failed before all its paths were known.
+func unreadOf(line *pass.Line) (v1.ID, bool) {
+	for _, id := range line.Declared.Incomplete {
+		if id.Kind == v1.KindOverlay || id.Kind == v1.KindOwnership {
+			return id, true
+		}
+	}
+	return v1.ID{}, false
 }

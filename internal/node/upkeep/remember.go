@@ -37,7 +37,7 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []st
 	}
 	if failed := failedResources(p, line); len(failed) > 0 {
 		before, _ := dir.Load(positionOf(line.Target)) // a damaged one is replaced
-		failures := files.Failures{Resources: failed}
+		failures := files.NewFailures(failed)
 		if t, err := targetOf(p, line); err == nil { // the plan has reported why not
 			failures.Add(t.etc, line.Entries)
 			failures.Add(t.variable, line.Entries)

@@ -40,6 +40,11 @@ func targetOf(p *pass.Pass, line *pass.Line) (t *Target, err error) {
 	if err == nil && len(line.Entries) > 0 {
 		err = t.Learn(line.Entries)
 	}
+	if _, isUnsure := unreadOf(line); isUnsure {
+		for _, scope := range t.scopes() {
+			scope.IsGone = func(resource files.Resource) bool { return !p.Desired.Declares(pass.IDOf(resource)) }
+		}
+	}
 	return t, err
 }
 
