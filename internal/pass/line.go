@@ -57,6 +57,7 @@ type Line struct {
 	Seed   string              // the folder that becomes the stateroot's /var at the switch
 
 	// Configure, Settle
+	Left  files.Left
 	Units []records.Unit // whose files change on the running system
 }
 

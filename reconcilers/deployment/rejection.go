@@ -5,6 +5,7 @@ import (
 	"context"
 	"path"
 	"reflect"
+	"slices"
 
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
@@ -51,4 +52,10 @@ func (w work) checkRejections(ctx context.Context) error {
 		w.do(ctx, func() error { return file.Save(kept) }, actions...)
 	}
 	return nil
+}
+
+// hasRejection reports whether a generation of the stateroot is on record as rolled back.
+func hasRejection(p *pass.Pass, stateroot string) bool {
+	all, _ := p.Records.Rejections().Load() // checkRejections reports a damaged one
+	return slices.ContainsFunc(all, func(r policy.Rejection) bool { return path.Dir(r.Generation) == stateroot })
 }

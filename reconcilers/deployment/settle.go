@@ -22,7 +22,7 @@ func settle(ctx context.Context, p *pass.Pass) {
 		}
 		lines := p.LinesOf(stateroot.Metadata.Name)
 		// A pass that fails cannot tell whether a hold has ended.
-		mayBeHeld := held != "" && len(lines) > 0 && !slices.ContainsFunc(lines, (*pass.Line).IsActive)
+		mayBeHeld := held != "" && len(lines) > 0 && !slices.ContainsFunc(lines, (*pass.Line).IsActive) && hasRejection(p, stateroot.Metadata.Name)
 		if !mayBeHeld && !slices.ContainsFunc(lines, func(l *pass.Line) bool { return l.Rejected != "" }) {
 			continue
 		}

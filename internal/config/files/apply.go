@@ -70,13 +70,9 @@ func (p *Plan) Apply(sync bool) (Outcome, error) {
 		return Outcome{}, errors.New("this plan cannot be carried out")
 	}
 	p.scope.Ledger.changed = true
-	w := &writer{disk: disk, scope: p.scope, sync: sync, touched: map[string]bool{}, skipped: map[string]bool{}, homeless: map[string]bool{}}
-	w.frozen, w.lingering = p.frozen, map[string]bool{}
-	for _, change := range p.Undeclared {
-		w.lingering[change.Path] = !p.scope.Rewind
-	}
+	w := &writer{disk: disk, scope: p.scope, sync: sync, touched: map[string]bool{}, skipped: map[string]bool{}, waiting: map[string]bool{}, homeless: map[string]bool{}}
 	for _, fault := range p.Spoiled {
-		w.skipped[fault.Path] = true
+		w.leave(fault)
 	}
 	if len(p.scope.Ledger.unsavedMoves) > 0 {
 		if err := p.scope.Ledger.saveMoves(); err != nil {
@@ -92,29 +88,28 @@ func (p *Plan) Apply(sync bool) (Outcome, error) {
 	}
 	slices.SortStableFunc(w.outcome.Displaced, func(a, b Displaced) int { return strings.Compare(a.Path, b.Path) })
 	if err == nil {
-		w.outcome.Changes = slices.DeleteFunc(slices.Clone(p.Changes), func(c Change) bool { return w.skips(c.Path) || w.homeless[c.Path] })
+		w.outcome.Changes = slices.DeleteFunc(slices.Clone(p.Changes), func(c Change) bool { return w.leaves(c.Path) || w.homeless[c.Path] })
 	}
 	return w.outcome, err
 }
 
 type writer struct {
-	disk      *Disk
-	scope     *Scope
-	sync      bool
-	touched   map[string]bool // the folders to sync
-	skipped   map[string]bool // the paths that are left as they are, with all below them
-	homeless  map[string]bool // the paths that could not be restored, since their folder is gone
-	frozen    map[string]bool // see gather
-	lingering map[string]bool // the paths that wait for --prune, unless they did so before a rollback too
-	unsealed  []string        // the copies that are still open to others
-	outcome   Outcome
+	disk     *Disk
+	scope    *Scope
+	sync     bool
+	touched  map[string]bool // the folders to sync
+	skipped  map[string]bool // the paths that are left as they are, with all below them
+	homeless map[string]bool // the paths that could not be restored, since their folder is gone
+	waiting  map[string]bool // the paths that are left as they are, while all below them goes on
+	unsealed []string        // the copies that are still open to others
+	outcome  Outcome
 }
 
 func (w *writer) carryOut(p *Plan) error {
 	// What comes back may hold paths that are declared now, so the rest is planned again after it.
 	for range object.MaxDepth {
 		withdrawn := slices.DeleteFunc(slices.Clone(p.steps), func(st *step) bool {
-			return st.entry != nil && !st.restores || st.waits || w.skips(st.path)
+			return st.entry != nil && !st.restores || st.waits || w.leaves(st.path)
 		})
 		if len(withdrawn) == 0 {
 			break
@@ -124,7 +119,7 @@ func (w *writer) carryOut(p *Plan) error {
 		}
 		p = p.scope.Plan(p.entries)
 		for _, fault := range slices.Concat(p.Faults, p.Spoiled) {
-			if !w.skips(fault.Path) {
+			if !w.leaves(fault.Path) {
 				w.fail(fault)
 			}
 		}
@@ -145,15 +140,26 @@ func (w *writer) skips(name string) bool {
 	return false
 }
 
+func (w *writer) leave(fault *Error) {
+	if isWaiting(fault) {
+		w.waiting[fault.Path] = true
+	} else {
+		w.skipped[fault.Path] = true
+	}
+}
+
+// leaves reports whether a path stays as it is.
+func (w *writer) leaves(name string) bool { return w.waiting[name] || w.skips(name) }
+
 func (w *writer) fail(fault *Error) {
-	w.skipped[fault.Path] = true
+	w.leave(fault)
 	w.outcome.Failed = append(w.outcome.Failed, fault)
 }
 
 // each does one thing to every step that has not failed yet.
 func (w *writer) each(steps iter.Seq2[int, *step], do func(*step) error) {
 	for _, st := range steps {
-		if w.skips(st.path) {
+		if w.leaves(st.path) {
 			continue
 		}
 		if err := do(st); err != nil {
@@ -182,7 +188,7 @@ func (w *writer) withdraw(steps []*step) error {
 		return nil
 	})
 	var refilled []string
-	w.each(slices.All(steps), func(st *step) error {
+	w.eachOpeningLast(steps, func(st *step) error {
 		_, isShelved := w.scope.slotOf(st.path)
 		if !st.abandons && st.original.Exists() && (st.differs || st.restores && (st.entry != nil || isShelved)) {
 			if slices.ContainsFunc(refilled, func(dir string) bool { return rootpath.Under(st.path, dir) }) {
@@ -217,10 +223,7 @@ func (w *writer) lay(steps []*step) error {
 		return err
 	}
 	w.each(slices.Backward(steps), w.makeWay)
-	// A folder is opened only after the files in it have changed.
-	opening := slices.DeleteFunc(slices.Clone(steps), func(st *step) bool { return !st.opensFolder() })
-	steps = append(slices.DeleteFunc(slices.Clone(steps), (*step).opensFolder), opening...)
-	w.each(slices.All(steps), func(st *step) error {
+	w.eachOpeningLast(steps, func(st *step) error {
 		if st.differs && st.wanted.Exists() {
 			if err := w.put(st); err != nil {
 				return fmt.Errorf("write %s: %w", st.path, err)

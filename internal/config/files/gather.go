@@ -47,6 +47,19 @@ func (s *Scope) gather(entries []Entry) (byPath map[string]*Entry, frozen map[st
 	return byPath, frozen
 }
 
+// leftAlone returns the paths for Left, from what gather has found.
+func (s *Scope) leftAlone(entries []Entry, byPath map[string]*Entry, frozen map[string]bool) map[string]bool {
+	left := map[string]bool{}
+	for name := range frozen {
+		if byPath[name] == nil {
+			left[name] = true
+		} else if e, isDeclared := entryAt(entries, name); isDeclared && s.isLeftAlone(e, entries) {
+			left[name] = false
+		}
+	}
+	return left
+}
+
 // isLeftAlone reports whether the path of one of some entries stays as it is, because a resource has failed.
 func (s *Scope) isLeftAlone(e Entry, entries []Entry) bool {
 	return s.isFrozen(resourcesOf(e)) || s.isFrozen(s.Ledger.paths[e.Path].By) || s.isInDoubt(e.Path, entries)

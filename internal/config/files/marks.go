@@ -76,11 +76,6 @@ func (r Record) isAsWritten(state State) bool {
 	return is && err == nil
 }
 
-// hasWritten reports whether a file was last written with an entry's content and, as far as is on record, its mode.
-func (r Record) hasWritten(e Entry) bool {
-	return r.Wrote == markOf(e) && (r.WroteAs == nil || r.WroteAs.Perm == e.Perm)
-}
-
 // Drifted lists, sorted, the declared paths at which someone else has put a file or a symlink.
 func (l *Ledger) Drifted(current View) (names []string) {
 	for name, record := range l.paths {

@@ -21,7 +21,7 @@ type Plan struct {
 	scope    *Scope
 	entries  []Entry
 	via      map[string]bool   // see Entry.Via
-	frozen   map[string]bool   // see gather
+	left     map[string]bool   // see Left
 	unmarked []string          // the lingering paths whose records do not say so yet
 	updates  map[string]Record // see Scope.updated
 	steps    []*step           // parents first
@@ -57,7 +57,7 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 		}
 	}
 	byPath, frozen := s.gather(entries)
-	p.frozen = frozen
+	p.left = s.leftAlone(entries, byPath, frozen)
 	planned := make(map[string]*step, len(byPath))
 	blocked, unclosed := map[string]bool{}, s.unclosedFolders(entries, frozen)
 	for _, name := range slices.Sorted(maps.Keys(byPath)) {
@@ -106,6 +106,7 @@ func (s *Scope) Plan(entries []Entry) *Plan {
 		}
 		return !taken
 	})
+	p.keepClosed()
 	return p
 }
 

@@ -2,7 +2,6 @@ package files
 
 import (
 	"fmt"
-	"maps"
 	"slices"
 
 	"reconcile/internal/sys/rootpath"
@@ -41,14 +40,6 @@ func (s *Scope) isClosed(e Entry) bool {
 	return keepsUser && keepsGroup
 }
 
-// hasClosed reports whether a manifest has given a folder just the owner and the mode of an entry.
-func (s *Scope) hasClosed(e Entry) bool {
-	record := s.Ledger.paths[e.Path]
-	current, _ := s.Current.Stat(e.Path) // what cannot be read hides nothing
-	uid, gid, err := s.ownerFor(e, current)
-	return err == nil && !e.LacksOwner && record.SetMode && record.Gave.equal(&Access{UID: uid, GID: gid, Perm: e.Perm})
-}
-
 // ownerFor returns the owner that an entry would give to a folder.
 func (s *Scope) ownerFor(e Entry, current State) (uid, gid uint32, err error) {
 	switch record := s.Ledger.paths[e.Path]; {
@@ -61,20 +52,15 @@ func (s *Scope) ownerFor(e Entry, current State) (uid, gid uint32, err error) {
 	return s.Accounts.Resolve(e.Owner, uid, gid)
 }
 
-func folderAbove(name string, folders []Entry) (Entry, bool) {
-	if at := slices.IndexFunc(folders, func(folder Entry) bool { return rootpath.Under(name, folder.Path) }); at >= 0 {
-		return folders[at], true
-	}
-	return Entry{}, false
-}
-
 // checkCovered keeps a file that counts on an unclosed folder from being written.
 func checkCovered(st *step, unclosed []Entry) error {
 	if st.entry == nil || st.entry.Kind != File || !st.differs || !st.entry.isOpen() {
 		return nil
 	}
-	if folder, waits := folderAbove(st.path, unclosed); waits {
-		return spoiled{fmt.Errorf("%s is not written until %s is private, as %s declares; that waits for a resource that has failed", st.path, folder.Path, folder.Claims[0].Resource)}
+	for _, folder := range unclosed {
+		if rootpath.Under(st.path, folder.Path) {
+			return waiting{fmt.Errorf("%s is not written until %s is private, as %s declares; that waits for a resource that has failed", st.path, folder.Path, folder.Claims[0].Resource)}
+		}
 	}
 	return nil
 }
@@ -84,25 +70,62 @@ func (st *step) opensFolder() bool {
 	return st.current.Mode.IsDir() && st.wanted.Mode.IsDir() && st.wanted.Mode&^st.current.Mode&0o001 != 0
 }
 
-// checkUncovered keeps a folder closed while a file that a manifest wrote in it has been left behind.
-func (w *writer) checkUncovered(st *step) error {
+// exposedBy returns a file that a manifest wrote, that is left behind, and that a step would let accounts read.
+func (s *Scope) exposedBy(st *step, isLeft func(name string) bool) (exposed string) {
 	if !st.opensFolder() {
-		return nil
+		return ""
 	}
-	paths := w.scope.Ledger.paths
-	for _, name := range slices.Sorted(maps.Keys(paths)) {
-		if !rootpath.Under(name, st.path) || !w.skips(name) && !w.frozen[name] && !w.lingering[name] {
+	for name, record := range s.Ledger.paths {
+		if !record.Replaced || record.IsAbsent() || !rootpath.Under(name, st.path) || !isLeft(name) {
 			continue
 		}
-		file, _ := w.disk.Stat(name) // what cannot be read is not known to be ours
-		isReadable := file.Mode&0o004 != 0 || file.IsAccounts() || file.GID != 0 && file.Mode&0o040 != 0
-		switch {
-		case !file.Mode.IsRegular() || !isReadable || !paths[name].isAsWritten(file):
-		case w.lingering[name]:
-			return spoiled{fmt.Errorf("it stays private while it holds %s, which is declared no more; --prune takes that back", name)}
-		default:
-			return spoiled{fmt.Errorf("it stays private until %s is as declared, or taken back", name)}
+		file, _ := s.Current.Stat(name) // what cannot be read is not known to be ours
+		if file.Mode.IsRegular() && (file.Mode&0o004 != 0 || file.IsAccounts() || file.GID != 0 && file.Mode&0o040 != 0) {
+			exposed = max(exposed, name) // the same one on every pass
 		}
 	}
-	return nil
+	return exposed
+}
+
+func staysPrivate(folder, file string) error {
+	return waiting{fmt.Errorf("%s stays private until %s is as declared, or taken back", folder, file)}
+}
+
+// keepClosed takes the steps out of a plan that would expose a file.
+func (p *Plan) keepClosed() {
+	// What lingers in a rollback did so in that generation too.
+	lingers := func(name string) bool {
+		return !p.scope.Rewind && slices.ContainsFunc(p.Undeclared, func(c Change) bool { return c.Path == name })
+	}
+	p.steps = slices.DeleteFunc(p.steps, func(st *step) bool {
+		if file := p.scope.exposedBy(st, func(name string) bool { return p.left[name] }); file != "" {
+			p.fail(st.path, st.entry, staysPrivate(st.path, file))
+		} else if file := p.scope.exposedBy(st, lingers); file != "" {
+			p.fail(st.path, st.entry, waiting{fmt.Errorf("%s stays private while it holds %s, which is declared no more; --prune takes that back", st.path, file)})
+		} else {
+			return false
+		}
+		p.Changes = slices.DeleteFunc(p.Changes, func(c Change) bool { return c.Path == st.path })
+		return true
+	})
+}
+
+// eachOpeningLast is each, but opens a folder only after the files in it have changed, and not if one has failed.
+func (w *writer) eachOpeningLast(steps []*step, do func(*step) error) {
+	opening := slices.DeleteFunc(slices.Clone(steps), func(st *step) bool { return !st.opensFolder() })
+	w.each(slices.All(slices.DeleteFunc(slices.Clone(steps), (*step).opensFolder)), do)
+	for _, st := range opening {
+		if w.leaves(st.path) {
+			continue
+		}
+		var err error
+		if file := w.scope.exposedBy(st, w.leaves); file != "" {
+			err = staysPrivate(st.path, file)
+		} else {
+			err = do(st)
+		}
+		if err != nil {
+			w.fail(errorAt(st.path, st.entry, st.old.By, waiting{err}))
+		}
+	}
 }

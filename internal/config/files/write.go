@@ -63,9 +63,6 @@ func (w *writer) remove(st *step, withContents bool) error {
 
 // put makes the path what is wanted. A folder that is in the way, or a file in a folder's, must be gone.
 func (w *writer) put(st *step) error {
-	if err := w.checkUncovered(st); err != nil {
-		return err
-	}
 	meta := st.wanted.Meta
 	if !w.scope.Unprivileged {
 		var err error

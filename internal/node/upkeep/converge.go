@@ -76,21 +76,17 @@ func Configure(ctx context.Context, p *pass.Pass) {
 		}
 		t.unpinStale(ctx, p, line)
 		if plan := t.plan(p, line, t.etc, false); plan != nil {
-			converge(ctx, p, line, t.etc, plan)
+			line.Left.Add(plan, converge(ctx, p, line, t.etc, plan))
 		}
 		if line.IsNew && line.IsActive() {
-			var lingering []string
-			if !p.Prune {
-				lingering = t.variable.Ledger.Lingering(line.Entries)
-			}
-			remember(ctx, p, line, lingering, true)
+			remember(ctx, p, line, true)
 		}
 	}
 }
 
 // converge carries out a plan for the Line. A resource that has failed is left alone from then on,
 // so the errors of single paths wait until all else is done.
-func converge(ctx context.Context, p *pass.Pass, line *pass.Line, scope *files.Scope, plan *files.Plan) {
+func converge(ctx context.Context, p *pass.Pass, line *pass.Line, scope *files.Scope, plan *files.Plan) files.Outcome {
 	if names := scope.InDoubt(line.Entries); len(names) > 0 {
 		id, _ := unreadOf(line)
 		p.Note(id, fmt.Sprintf("paths that were declared elsewhere, such as %s, are left as they are, since they may have moved here", names[0]))
@@ -98,6 +94,7 @@ func converge(ctx context.Context, p *pass.Pass, line *pass.Line, scope *files.S
 	outcome := job{p, line.ID(), line.Target, line}.carryOut(ctx, scope, plan)
 	line.Laid = append(line.Laid, outcome.Changes...)
 	p.Upkeep.Spoiled = slices.Concat(p.Upkeep.Spoiled, plan.Spoiled, outcome.Failed)
+	return outcome
 }
 
 // Settle brings each stateroot's /var in line, and then tells of all that has changed.
@@ -114,11 +111,15 @@ func Settle(ctx context.Context, p *pass.Pass) {
 			continue
 		}
 		// /var is shared, and its files may be meant for the generation that did not come.
-		if !slices.ContainsFunc(lines, func(l *pass.Line) bool { return l.Stopped }) {
+		varWaits := slices.ContainsFunc(lines, func(l *pass.Line) bool { return l.Stopped })
+		if !varWaits {
 			t.settleVar(ctx, p, stateroot, active)
 		}
 		for _, line := range active {
-			remember(ctx, p, line, t.variable.Ledger.Lingering(line.Entries), false)
+			if varWaits {
+				line.Left.Folder = t.variable.Prefix
+			}
+			remember(ctx, p, line, false)
 		}
 	}
 	notifyUnits(ctx, p)
@@ -134,10 +135,11 @@ func (t *Target) settleVar(ctx context.Context, p *pass.Pass, stateroot *v1.Stat
 		p.Note(pass.IDOf(change.Resource), change.Path+" is declared no more; --prune takes it back")
 	}
 	amendAll(ctx, p, stateroot.Metadata.Name, plan)
-	converge(ctx, p, lines[0], t.variable, plan)
+	outcome := converge(ctx, p, lines[0], t.variable, plan)
 	var laid []files.Change
 	for _, line := range lines {
 		laid = append(laid, line.Laid...)
+		line.Left.Add(plan, outcome)
 	}
 	t.report(ctx, p, stateroot.ID(), stateroot.At("spec.report").String(), stateroot.Spec.ReportPath(), laid)
 }

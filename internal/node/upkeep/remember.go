@@ -21,7 +21,7 @@ func positionOf(d *sysroot.Deployment) string { return "as declared for generati
 
 // remember stores what is declared for the Line's newest generation, unless that is stored already.
 // One that has handed over to another Deployment keeps what it had, for a rollback to come back to.
-func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []string, beforeSwitch bool) {
+func remember(ctx context.Context, p *pass.Pass, line *pass.Line, beforeSwitch bool) {
 	if !p.Apply {
 		return
 	}
@@ -30,19 +30,17 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []st
 	if isPinned && !isInForce {
 		return
 	}
-	declared := files.Declaration{Entries: line.Entries, Lingering: lingering, Report: line.Declared.Spec.ReportPath(), Inputs: line.Content.Inputs}
-	ledger, _ := p.Upkeep.Ledgers.Open(p.Records.VarLedger(line.Spec.Stateroot)) // the plan has reported a damaged one
-	for _, name := range lingering {
-		declared.LingeringAs = append(declared.LingeringAs, ledger.Stamp(name))
-	}
-	if failed := failedResources(p, line); len(failed) > 0 {
+	declared := files.Declaration{Entries: line.Entries, Report: line.Declared.Spec.ReportPath(), Inputs: line.Content.Inputs}
+	if failed := failedResources(p, line); len(failed) > 0 || !line.Left.IsEmpty() {
 		before, _ := dir.Load(positionOf(line.Target)) // a damaged one is replaced
-		failures := files.NewFailures(failed)
-		if t, err := targetOf(p, line); err == nil { // the plan has reported why not
-			failures.Add(t.etc, line.Entries)
-			failures.Add(t.variable, line.Entries)
-		}
-		declared = declared.KeepFailed(before, failures)
+		declared = declared.Keep(before, &line.Left, failed)
+	}
+	ledger, _ := p.Upkeep.Ledgers.Open(p.Records.VarLedger(line.Spec.Stateroot)) // the plan has reported a damaged one
+	if !beforeSwitch || !p.Prune {
+		declared.Lingering = ledger.Lingering(declared.Entries)
+	}
+	for _, name := range declared.Lingering {
+		declared.LingeringAs = append(declared.LingeringAs, ledger.Stamp(name))
 	}
 	declared.Unwritten = ledger.Unwritten("/var", declared.Entries)
 	if dir.Holds(declared) && isPinned == isInForce {
@@ -53,8 +51,8 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, lingering []st
 		for _, d := range p.Sysroot.Deployments {
 			others = append(others, declarationOf(p, d))
 		}
-		if len(lingering) > 0 {
-			declared.Former = ledger.Recall(lingering, readable(append(others, dir)))
+		if len(declared.Lingering) > 0 {
+			declared.Former = ledger.Recall(declared.Lingering, readable(append(others, dir)))
 		}
 		err := dir.Save(declared, others)
 		if err == nil && isInForce && !isPinned {
