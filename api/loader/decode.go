@@ -19,6 +19,7 @@ import (
 // field's type decide what that means, which keeps 8.10, 0644 and no from becoming 8.1, 420 and false.
 type decoder struct {
 	file      string
+	lines     []string // of the file, if it may have a bare tag
 	budget    *budget
 	positions map[string]v1.Position
 	errors    []*Error
@@ -54,6 +55,15 @@ func follow(node *yaml.Node) *yaml.Node {
 
 func isNull(node *yaml.Node) bool { return node.Kind == yaml.ScalarNode && node.ShortTag() == "!!null" }
 
+// hasBareTag reports whether a node was typed with a lone ! before it, of which the parser keeps no trace.
+func (d *decoder) hasBareTag(node *yaml.Node) bool {
+	if node.Line < 1 || node.Line > len(d.lines) || !strings.Contains(d.lines[node.Line-1], "! ") {
+		return false
+	}
+	line := []rune(d.lines[node.Line-1])
+	return strings.HasPrefix(string(line[min(node.Column-1, len(line)):]), "! ")
+}
+
 var nouns = map[yaml.Kind]string{yaml.ScalarNode: "a single value", yaml.SequenceNode: "a list", yaml.MappingNode: "a mapping"}
 
 func (d *decoder) decode(written *yaml.Node, field string, into reflect.Value) {
@@ -63,6 +73,10 @@ func (d *decoder) decode(written *yaml.Node, field string, into reflect.Value) {
 	}
 	if strings.HasPrefix(node.Tag, "!") && !strings.HasPrefix(node.Tag, "!!") || node.Tag == "!!binary" {
 		d.fail(written, field, "%s has the YAML tag %s, which means nothing here; put the text in quotes", field, node.Tag)
+		return
+	}
+	if strings.HasPrefix(field, "metadata.node") && d.hasBareTag(node) {
+		d.fail(written, field, "%s starts with !, which YAML drops; a selection cannot exclude, so name the nodes that it is for", field)
 		return
 	}
 	target := into.Type()

@@ -53,6 +53,10 @@ func parse(path, text string) *parsed {
 	}
 	stream := yaml.NewDecoder(strings.NewReader(text))
 	budget := &budget{MaxNodes, MaxExpansion}
+	var lines []string
+	if strings.Contains(text, "! ") {
+		lines = strings.Split(text, "\n")
+	}
 	for {
 		var document yaml.Node
 		if err := stream.Decode(&document); errors.Is(err, io.EOF) {
@@ -71,7 +75,7 @@ func parse(path, text string) *parsed {
 		if isNull(root) {
 			continue
 		}
-		p.add(&decoder{file: path, budget: budget, positions: map[string]v1.Position{}}, follow(root))
+		p.add(&decoder{file: path, lines: lines, budget: budget, positions: map[string]v1.Position{}}, follow(root))
 		if budget.exhausted() {
 			return stop(root.Line, root.Column, "with its aliases expanded, the file has more than %d values or %d MiB", MaxNodes, MaxExpansion>>20)
 		}
