@@ -133,6 +133,8 @@ func (t *Target) settleVar(ctx context.Context, p *pass.Pass, stateroot *v1.Stat
 	plan := t.plan(p, lines[0], t.variable, true)
 	for _, change := range plan.Undeclared {
 		p.Note(pass.IDOf(change.Resource), change.Path+" is declared no more; --prune takes it back")
+		record, _ := t.variable.Ledger.Lookup(change.Path)
+		p.Upkeep.Kept = append(p.Upkeep.Kept, record.Units...) // they still read that file
 	}
 	amendAll(ctx, p, stateroot.Metadata.Name, plan)
 	outcome := converge(ctx, p, lines[0], t.variable, plan)
