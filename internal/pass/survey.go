@@ -64,10 +64,11 @@ func (s Survey) describe(p *Pass, d *sysroot.Deployment) policy.Generation {
 		ID: Name(d), Stateroot: d.Stateroot, Deployment: OriginOf(d).Deployment, Refspec: d.Origin.Get("origin", "refspec"),
 		Pinned: d.Pinned(), Irreproducible: Irreproducible(d), Ran: p.Records.Ran(string(Name(d))).Exists(),
 	}
-	s.deployments[g.ID] = d
+	s.deployments[g.ID], g.IsStranger = d, true
 	if file := p.Records.Generation(string(g.ID)); file.Exists() {
 		record, _ := file.Load() // whatever changes a damaged one reports it
 		g.Recorded, g.Health, g.System, g.Result = true, record.Health, record.System, record.Result
+		g.IsStranger = record.Inputs.IsZero()
 		if record.Carried != nil {
 			g.CarriedFrom, g.NeverRan = policy.ID(record.Carried.From), record.Carried.NeverRan
 		}

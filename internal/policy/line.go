@@ -67,10 +67,14 @@ func (m Machine) Candidates(generations Menu, isDefault bool) []ID {
 // TrialOf returns the health of a generation that serves as it is, now that it has checks or none.
 func (m Machine) TrialOf(g Generation, hasChecks bool) Health {
 	isWaiting := m.Booted != "" && g.ID != m.Booted
+	// Another tool has upgraded a node that has checks, and it was booted before a pass came.
+	hasSlippedIn := g.IsStranger && g.ID == m.Booted && slices.ContainsFunc(m.Menu, func(other Generation) bool {
+		return other.Stateroot == g.Stateroot && other.Health == Healthy
+	})
 	switch {
 	case !hasChecks && g.Health == OnTrial:
 		return ""
-	case hasChecks && g.Health == "" && isWaiting:
+	case hasChecks && g.Health == "" && (isWaiting || hasSlippedIn):
 		return OnTrial
 	}
 	return g.Health

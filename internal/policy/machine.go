@@ -34,7 +34,9 @@ type Generation struct {
 	Irreproducible string
 
 	Recorded bool // false for one that another tool made, until a pass has seen it
-	Health   Health
+	// IsStranger says that another tool made it, and that no manifests have been applied to it yet.
+	IsStranger bool
+	Health     Health
 	// System and Result are those of the Content that was last applied to it.
 	System, Result object.Checksum
 	// CarriedFrom is the generation with whose /etc its own is kept in step, until it first runs.

@@ -73,6 +73,9 @@ func (w work) refresh(ctx context.Context) error {
 			return s.Counters().Arm(d.ID())
 		})
 	}
+	if old.Health != policy.OnTrial && record.Health == policy.OnTrial && d == w.pass.Sysroot.Booted {
+		w.pass.Note(w.ID(), "another tool made generation "+d.String()+", so it is on trial now; the next pass, or `reconcile health`, runs its checks")
+	}
 	switch {
 	case !file.Exists():
 		w.do(ctx, func() error { return pass.StartRecords(w.pass, d, d, record) })
