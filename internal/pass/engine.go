@@ -70,7 +70,7 @@ func attempt(ctx context.Context, desired *Desired, root string, options Options
 		return nil, err
 	}
 	defer p.Close()
-	if p.Recover(ctx) {
+	if retireNamesakes(ctx, p) && p.Recover(ctx) {
 		p.saveBoot(ctx, p.boot)
 		work(p)
 	} else {

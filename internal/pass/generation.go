@@ -47,6 +47,12 @@ func StartRecords(p *Pass, d, from *sysroot.Deployment, record records.Generatio
 			}
 		}
 	}
+	if err := os.MkdirAll(store.GenerationDir(d.ID()), 0o700); err != nil {
+		return err
+	}
+	if err := store.Birth(d.ID()).Create(birthOf(p, d)); err != nil {
+		return err
+	}
 	if d != from {
 		return store.Generation(d.ID()).Create(record)
 	}

@@ -97,6 +97,17 @@ func (s Store) Ran(id string) File[bool] {
 	return File[bool]{filepath.Join(s.GenerationDir(id), "ran.json")}
 }
 
+// Birth has the times at which the folders of a deployment and of its records were made, as inode.BirthTime gives them.
+type Birth struct {
+	Deployment int64 `json:"deployment"`
+	Records    int64 `json:"records"`
+}
+
+// Birth returns the record that tells a deployment from a later one of the same name.
+func (s Store) Birth(id string) File[Birth] {
+	return File[Birth]{filepath.Join(s.GenerationDir(id), "birth.json")}
+}
+
 // AccountFiles are the account files of a generation, when another last got its edits.
 type AccountFiles struct {
 	From string            `json:"from"`

@@ -39,6 +39,15 @@ func StatAt(dir FD, name string) (Info, error) {
 	return infoOf(&st), nil
 }
 
+// BirthTime returns when a file was made, in nanoseconds since 1970, or 0 if that is not known.
+func BirthTime(name string) int64 {
+	var st unix.Statx_t
+	if err := unix.Statx(unix.AT_FDCWD, name, unix.AT_SYMLINK_NOFOLLOW, unix.STATX_BTIME, &st); err != nil || st.Mask&unix.STATX_BTIME == 0 {
+		return 0
+	}
+	return st.Btime.Sec*1e9 + int64(st.Btime.Nsec)
+}
+
 // Xattrs lists the attributes of the open file.
 func (fd FD) Xattrs() (Xattrs, error) {
 	return readXattrs(
