@@ -21,6 +21,7 @@ func (e Engine) Converge(ctx context.Context, desired *Desired, root string, opt
 	return Run(ctx, desired, root, options, func(p *Pass) {
 		e.RunStages(ctx, p, Settle)
 		rememberSettings(ctx, p)
+		noteBirths(ctx, p)
 	})
 }
 

@@ -22,14 +22,23 @@ func birthOf(p *Pass, d *sysroot.Deployment) records.Birth {
 // sysroot does not look so, since its records are new too.
 func isNamesake(p *Pass, d *sysroot.Deployment) bool {
 	then, _ := p.Records.Birth(d.ID()).Load() // a damaged one proves nothing
-	if then.Records == 0 || d.Origin.Get(originGroup, "commit") == d.Commit.String() {
+	if then.Records == 0 {
 		return false
 	}
 	now := birthOf(p, d)
 	return now.Records == then.Records && now.Deployment != then.Deployment
 }
 
-// retireNamesakes gives such records a name that no deployment can have. They are then those of a dropped generation.
+// noteBirths gives the generations that an earlier version has built the record that isNamesake needs.
+func noteBirths(ctx context.Context, p *Pass) {
+	for _, d := range p.Sysroot.Deployments {
+		if file := p.Records.Birth(d.ID()); IsBuiltHere(d) && !file.Exists() && p.Records.Generation(d.ID()).Exists() {
+			p.Do(ctx, Task{Resource: SysrootID, Run: func() error { return file.Save(birthOf(p, d)) }})
+		}
+	}
+}
+
+// retireNamesakes gives the records of an earlier namesake a name that no deployment can have. They are then those of a dropped generation.
 func retireNamesakes(ctx context.Context, p *Pass) bool {
 	for _, d := range p.Sysroot.Deployments {
 		if !isNamesake(p, d) {

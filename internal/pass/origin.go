@@ -42,6 +42,11 @@ func OriginOf(d *sysroot.Deployment) Origin {
 	return o
 }
 
+// IsBuiltHere reports whether a deployment's origin is ours, and was not copied from that of another commit.
+func IsBuiltHere(d *sysroot.Deployment) bool {
+	return d.Origin.Get(originGroup, "commit") == d.Commit.String()
+}
+
 // WriteTo sets our group in the origin of a deployment of the commit.
 func (o Origin) WriteTo(file *keyfile.File, commit object.Checksum) {
 	digits := func(sum object.Checksum) string {

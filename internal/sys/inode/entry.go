@@ -41,6 +41,10 @@ func StatAt(dir FD, name string) (Info, error) {
 
 // BirthTime returns when a file was made, in nanoseconds since 1970, or 0 if that is not known.
 func BirthTime(name string) int64 {
+	var filesystem unix.Statfs_t
+	if err := unix.Statfs(name, &filesystem); err != nil || filesystem.Type == unix.OVERLAYFS_SUPER_MAGIC {
+		return 0 // an overlay makes a folder anew when something in it first changes
+	}
 	var st unix.Statx_t
 	if err := unix.Statx(unix.AT_FDCWD, name, unix.AT_SYMLINK_NOFOLLOW, unix.STATX_BTIME, &st); err != nil || st.Mask&unix.STATX_BTIME == 0 {
 		return 0
