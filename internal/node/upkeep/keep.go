@@ -65,6 +65,9 @@ func keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, r reach) {
 		p.Note(id, unknown)
 		return
 	}
+	for _, resource := range declared.Unknown {
+		p.Note(id, fmt.Sprintf("what %s declared for generation %s is not on record, so its files stay as they are", pass.IDOf(resource), d))
+	}
 	failed := slices.Clone(declared.Unknown)
 	for _, scope := range t.scopes() {
 		scope.Frozen = func(resource files.Resource) bool { return slices.Contains(failed, resource) }

@@ -31,14 +31,19 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, beforeSwitch b
 		return
 	}
 	declared := files.Declaration{Entries: line.Entries, Report: line.Declared.Spec.ReportPath(), Inputs: line.Content.Inputs}
-	if failed := failedResources(p, line); len(failed) > 0 || !line.Left.IsEmpty() {
+	left := line.Left
+	if beforeSwitch {
+		left.Folder = "/var" // it follows the switch
+	}
+	if failed := failedResources(p, line); len(failed) > 0 || !left.IsEmpty() {
 		before, _ := dir.Load(positionOf(line.Target)) // a damaged one is replaced
-		declared = declared.Keep(before, &line.Left, failed)
+		if before == nil && (beforeSwitch || !pass.IsBuiltHere(line.Target)) {
+			before, _, _ = nearest(p, line.Target)
+		}
+		declared = declared.Keep(before, &left, failed)
 	}
 	ledger, _ := p.Upkeep.Ledgers.Open(p.Records.VarLedger(line.Spec.Stateroot)) // the plan has reported a damaged one
-	if !beforeSwitch || !p.Prune {
-		declared.Lingering = ledger.Lingering(declared.Entries)
-	}
+	declared.Lingering = ledger.Lingering(declared.Entries)
 	for _, name := range declared.Lingering {
 		declared.LingeringAs = append(declared.LingeringAs, ledger.Stamp(name))
 	}
@@ -88,12 +93,9 @@ func isStale(p *pass.Pass, d *sysroot.Deployment, declared *files.Declaration) b
 	return record.Result.IsZero() && hasOtherInputs
 }
 
-// inherit gives a generation that another tool made the declaration of the one that it came from: the
-// nearest that was not rolled back. It returns nil if there is none.
-func inherit(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) (*files.Declaration, error) {
-	if pass.OriginOf(d).Deployment != "" {
-		return nil, nil
-	}
+// nearest returns the declaration of the generation that d has come from: the first of its stateroot that
+// has been in force, and was not rolled back. It returns nil if there is none.
+func nearest(p *pass.Pass, d *sysroot.Deployment) (*files.Declaration, files.DeclarationDir, error) {
 	survey := pass.SurveyOf(p)
 	for _, g := range survey.Menu {
 		from := survey.Deployment(g.ID)
@@ -102,20 +104,32 @@ func inherit(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) (*files.D
 		}
 		declared, err := declarationOf(p, from).Load(positionOf(d))
 		if declared == nil || isStale(p, from, declared) {
-			return nil, err
+			return nil, "", err
 		}
-		return declared, p.Try(ctx, pass.Task{Resource: pass.ResourceOf(d), Run: func() error {
-			// With its first record it gets a ledger of its own.
-			if err := pass.UpdateRecord(p, d, func(*records.Generation) {}); err != nil {
-				return err
-			}
-			if err := declarationOf(p, d).Save(*declared, []files.DeclarationDir{declarationOf(p, from)}); err != nil {
-				return err
-			}
-			return declarationOf(p, d).Pin()
-		}})
+		return declared, declarationOf(p, from), nil
 	}
-	return nil, nil
+	return nil, "", nil
+}
+
+// inherit gives a generation that another tool made the nearest declaration. It returns nil if there is none.
+func inherit(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) (*files.Declaration, error) {
+	if pass.IsBuiltHere(d) {
+		return nil, nil
+	}
+	declared, from, err := nearest(p, d)
+	if declared == nil {
+		return nil, err
+	}
+	return declared, p.Try(ctx, pass.Task{Resource: pass.ResourceOf(d), Run: func() error {
+		// With its first record it gets a ledger of its own.
+		if err := pass.UpdateRecord(p, d, func(*records.Generation) {}); err != nil {
+			return err
+		}
+		if err := declarationOf(p, d).Save(*declared, []files.DeclarationDir{from}); err != nil {
+			return err
+		}
+		return declarationOf(p, d).Pin()
+	}})
 }
 
 // failedResources lists the resources whose files this pass leaves as they are.
