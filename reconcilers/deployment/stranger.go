@@ -1,0 +1,42 @@
+package deployment
+
+import (
+	"context"
+
+	"reconcile/internal/node/records"
+	"reconcile/internal/pass"
+	"reconcile/internal/policy"
+)
+
+// tryStranger puts a default that another tool has made on trial, for a Line that is held or has failed, and
+// so cannot take its place. It may be the very commit that was rolled back.
+func (w work) tryStranger(ctx context.Context) {
+	p, d := w.pass, w.pass.Sysroot.Default()
+	if d == nil || d.Stateroot != w.Spec.Stateroot {
+		return
+	}
+	survey := pass.SurveyOf(p)
+	g, fallback := survey.Menu[0], p.LastHealthy(d, p.Sysroot.Deployments)
+	if !g.IsStranger || g.Health != "" || fallback == nil {
+		return
+	}
+	checks := w.checks()
+	// The manifests of a Line that has failed may not have been read in full.
+	if w.Stopped {
+		record, _ := p.Records.Generation(fallback.ID()).Load() // whatever changes a damaged one reports it
+		checks = record.Checks
+	}
+	if survey.TrialOf(g, len(checks) > 0) != policy.OnTrial {
+		return
+	}
+	p.Note(w.ID(), "another tool made generation "+d.String()+", which stays the default if it passes the health checks")
+	p.Do(ctx, pass.Task{Resource: w.ID(), Run: func() error {
+		p.Untidy()
+		if d != p.Sysroot.Booted {
+			if err := p.Sysroot.Counters().Arm(d.ID()); err != nil {
+				return err
+			}
+		}
+		return pass.UpdateRecord(p, d, func(record *records.Generation) { record.Checks, record.Health = checks, policy.OnTrial })
+	}})
+}
