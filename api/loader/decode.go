@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"path/filepath"
 	"reflect"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -55,13 +56,15 @@ func follow(node *yaml.Node) *yaml.Node {
 
 func isNull(node *yaml.Node) bool { return node.Kind == yaml.ScalarNode && node.ShortTag() == "!!null" }
 
+var bareTag = regexp.MustCompile(`^(&\S+\s+)?!(\s|$)`)
+
 // hasBareTag reports whether a node was typed with a lone ! before it, of which the parser keeps no trace.
 func (d *decoder) hasBareTag(node *yaml.Node) bool {
-	if node.Line < 1 || node.Line > len(d.lines) || !strings.Contains(d.lines[node.Line-1], "! ") {
+	if node.Line < 1 || node.Line > len(d.lines) || !strings.Contains(d.lines[node.Line-1], "!") {
 		return false
 	}
 	line := []rune(d.lines[node.Line-1])
-	return strings.HasPrefix(string(line[min(node.Column-1, len(line)):]), "! ")
+	return bareTag.MatchString(string(line[min(node.Column-1, len(line)):]))
 }
 
 var nouns = map[yaml.Kind]string{yaml.ScalarNode: "a single value", yaml.SequenceNode: "a list", yaml.MappingNode: "a mapping"}
@@ -73,10 +76,6 @@ func (d *decoder) decode(written *yaml.Node, field string, into reflect.Value) {
 	}
 	if strings.HasPrefix(node.Tag, "!") && !strings.HasPrefix(node.Tag, "!!") || node.Tag == "!!binary" {
 		d.fail(written, field, "%s has the YAML tag %s, which means nothing here; put the text in quotes", field, node.Tag)
-		return
-	}
-	if strings.HasPrefix(field, "metadata.node") && d.hasBareTag(node) {
-		d.fail(written, field, "%s starts with !, which YAML drops; a selection cannot exclude, so name the nodes that it is for", field)
 		return
 	}
 	target := into.Type()
@@ -141,6 +140,10 @@ func (d *decoder) decodeAt(at, value *yaml.Node, field string, into reflect.Valu
 		return
 	}
 	d.positions[field] = d.position(at)
+	if strings.HasPrefix(field, "metadata.node") && (d.hasBareTag(at) || value.Kind == yaml.ScalarNode && d.hasBareTag(value)) {
+		d.fail(at, field, "%s starts with !, which YAML drops; a selection cannot exclude, so name the nodes that it is for", field)
+		return
+	}
 	// Lines inside a block of text are counted from where the text starts.
 	if node := follow(value); node.Style&(yaml.LiteralStyle|yaml.FoldedStyle) != 0 {
 		d.positions[field+".text"] = v1.Position{File: d.file, Line: node.Line + 1, Column: 1}
