@@ -89,6 +89,10 @@ func TestPullFollowsASignedRemote(t *testing.T) {
 	// The ref moves to an older commit.
 	v.run("ostree", "refs", "--repo=server", "--force", "--create=stable", first)
 	v.refuse(`older than the deployed \w+ of 2023-11-17.*allowDowngrade`)
+	v.undeclare("Deployment", "os")
+	v.declare("Deployment", "renamed", "{stateroot: edge, source: {remote: vendor, ref: stable}}")
+	v.refuse("older than the deployed")
+	v.undeclare("Deployment", "renamed")
 	v.declare("Deployment", "os", "{stateroot: edge, source: {remote: vendor, ref: stable, allowDowngrade: true}}")
 	v.apply()
 	v.runs("1")
@@ -96,6 +100,11 @@ func TestPullFollowsASignedRemote(t *testing.T) {
 	// A commit holds it, and once stored needs no server.
 	held := v.release("5", signed)
 	v.release("6", signed)
+	v.declare("Deployment", "os", "{stateroot: edge, source: {remote: vendor, commit: "+held+"}}")
+	v.apply()
+	v.run("ostree", "refs", "--repo=server", "--force", "--create=stable", first)
+	v.declare("Deployment", "os", "{stateroot: edge, source: {remote: vendor, ref: stable}}")
+	v.refuse("older than the deployed")
 	v.declare("Deployment", "os", "{stateroot: edge, source: {remote: vendor, ref: stable, commit: "+held+"}}")
 	v.apply()
 	v.Close()

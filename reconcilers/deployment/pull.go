@@ -95,11 +95,17 @@ func (p *puller) fetchVerified(ctx context.Context, sum object.Checksum) (pull.S
 
 // checkNotOlder keeps whoever can serve the remote from bringing back an old, validly signed system.
 func (p *puller) checkNotOlder(commit pull.Signed) error {
-	source, head := p.Spec.Source, p.Head()
-	if source.Commit != "" || source.AllowDowngrade || head == nil || head.Origin.Get("origin", "refspec") != pass.RefspecOf(p.Line) {
+	source, before := p.Spec.Source, p.forerunner()
+	if source.Commit != "" || source.AllowDowngrade || before == nil {
 		return nil
 	}
-	if deployed, err := p.pass.Stored(p.headBase()); err == nil && commit.Time.Before(deployed.Time) {
+	// Only another ref is another line of commits. A new name for the Deployment or the Remote is not, nor is the end of a hold.
+	followed, _ := repo.ParseRefspec(before.Origin.Get("origin", "refspec")) // one that is none has no remote
+	wasHeld := before == p.Head() && followed.Remote == source.Remote && followed.Ref == before.Origin.Get("origin", "override-commit")
+	if followed.Remote == "" || followed.Ref != source.Ref && !wasHeld {
+		return nil
+	}
+	if deployed, err := p.pass.Stored(pass.OriginOf(before).Base); err == nil && commit.Time.Before(deployed.Time) {
 		return fmt.Errorf("the ref has moved to commit %s of %s, which is older than the deployed %s of %s; to downgrade, set source.allowDowngrade, or source.commit",
 			commit.Sum.Short(), commit.Time.Format(time.DateTime), deployed.Sum.Short(), deployed.Time.Format(time.DateTime))
 	}
