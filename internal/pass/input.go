@@ -1,21 +1,25 @@
-package overlay
+package pass
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"syscall"
 
-	"reconcile/internal/pass"
+	v1 "reconcile/api/v1"
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
 )
 
-// resolveSource follows the symlinks in the path of a source. A source may lie in an account's
+// ErrAccountsLink is in the error for a symlink that is not followed.
+var ErrAccountsLink = errors.New("remove it, or name that file itself")
+
+// ResolveInput follows the symlinks in a path that a resource names. It may lie in an account's
 // folder, so no link of that account may lead to a private file of another.
-func (r *reader) resolveSource(source string) (string, error) {
+func ResolveInput(d *Desired, by v1.Resource, source string) (string, error) {
 	resolved, err := filepath.EvalSymlinks(source)
-	if err != nil || resolved == source || !pass.IsPrivate(r.desired, r.Overlay, resolved) {
+	if err != nil || resolved == source || !IsPrivate(d, by, resolved) {
 		return resolved, err
 	}
 	file, err := inode.Read(resolved)
@@ -27,8 +31,8 @@ func (r *reader) resolveSource(source string) (string, error) {
 	}
 	_, err = rootpath.Resolve(source, func(name string) (string, error) {
 		link, err := inode.Read(name)
-		if link.Mode.IsSymlink() && link.IsAccounts() && link.UID != file.UID && !r.isAuthor(link.UID) {
-			return "", fmt.Errorf("%s is a symlink of the account %d, and leads to the private file %s; remove it, or name that file itself", name, link.UID, resolved)
+		if link.Mode.IsSymlink() && link.IsAccounts() && link.UID != file.UID && !isAuthor(link.UID, by) {
+			return "", fmt.Errorf("%s is a symlink of the account %d, and leads to the private file %s; %w", name, link.UID, resolved, ErrAccountsLink)
 		}
 		return link.Target, err
 	})
@@ -36,8 +40,8 @@ func (r *reader) resolveSource(source string) (string, error) {
 }
 
 // isAuthor reports whether an account owns the manifest, and so could name any file anyway.
-func (r *reader) isAuthor(uid uint32) bool {
-	info, err := os.Stat(r.At("").File)
+func isAuthor(uid uint32, of v1.Resource) bool {
+	info, err := os.Stat(of.Head().At("").File)
 	if err != nil {
 		return false
 	}

@@ -2,6 +2,7 @@ package overlay
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -42,7 +43,11 @@ func (r *reader) read() {
 	}
 	if r.Spec.Directory != "" {
 		dir := r.desired.Input(r.Spec.Directory)
-		r.readDir(place{source: dir, target: "/", isPrivate: pass.IsPrivate(r.desired, r.Overlay, dir)})
+		if _, err := pass.ResolveInput(r.desired, r.Overlay, dir); errors.Is(err, pass.ErrAccountsLink) {
+			r.desired.FailAt(r.Overlay, "spec.directory", err)
+		} else {
+			r.readDir(place{source: dir, target: "/", isPrivate: pass.IsPrivate(r.desired, r.Overlay, dir)})
+		}
 	}
 	for i, file := range r.Spec.Files {
 		field := fmt.Sprintf("spec.files[%d]", i)
@@ -205,7 +210,7 @@ func (r *reader) readEntry(at place) error {
 
 // readSource is readFile for a path that may be a symlink, or private itself.
 func (r *reader) readSource(source string) (content files.Content, isPrivate bool, err error) {
-	if source, err = r.resolveSource(source); err != nil {
+	if source, err = pass.ResolveInput(r.desired, r.Overlay, source); err != nil {
 		return content, false, err
 	}
 	info, err := inode.Read(source)

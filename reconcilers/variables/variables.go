@@ -72,6 +72,9 @@ func (r reader) read(ctx context.Context, resource *v1.Variables) map[string]str
 	maps.Copy(fixed, resource.Spec.Values)
 	maps.Copy(fixed, r.Overrides)
 	read := func(path string) (map[string]string, error) {
+		if _, err := pass.ResolveInput(r.Desired, resource, path); errors.Is(err, pass.ErrAccountsLink) {
+			return nil, err
+		}
 		if resource.Spec.Exec {
 			return shellvars.Exec(ctx, path, r.values, fixed)
 		}
@@ -83,11 +86,15 @@ func (r reader) read(ctx context.Context, resource *v1.Variables) map[string]str
 		if errors.Is(err, shellvars.ErrNeedsExec) {
 			err = fmt.Errorf("%w; if it should, say `exec: true` (`--exec` for postinst)", err)
 		}
+		isPrivate := pass.IsPrivate(r.Desired, resource, path)
+		if undefined := new(shellvars.UndefinedError); isPrivate && errors.As(err, &undefined) {
+			err = fmt.Errorf("%s:%d: a name after $ is not defined, and is not shown, since it may be a part of a secret; for a plain $, put the value in single quotes", path, undefined.Line)
+		}
 		if err != nil {
 			r.FailAt(resource, fmt.Sprintf("spec.files[%d]", i), err)
 		}
 		derived := r.madeFromPrivate(path, fixed)
-		r.set(set, pass.IsPrivate(r.Desired, resource, path))
+		r.set(set, isPrivate)
 		maps.Copy(r.private, derived)
 		maps.Copy(own, set)
 	}

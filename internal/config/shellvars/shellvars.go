@@ -25,6 +25,16 @@ import (
 // ErrNeedsExec says that a file cannot be understood without running it.
 var ErrNeedsExec = errors.New("this runs a command")
 
+// UndefinedError says that a file uses a name that has no value.
+type UndefinedError struct {
+	Name string
+	Line uint
+}
+
+func (e *UndefinedError) Error() string {
+	return fmt.Sprintf("$%s is not defined; define it first, or write ${%[1]s:-} for an empty value", e.Name)
+}
+
 // maxValueSize keeps a few lines that double a value from filling the memory.
 const maxValueSize = 1 << 20
 
@@ -142,7 +152,7 @@ func (e environment) expand(word *syntax.Word) (value string, err error) {
 	value, err = expand.Literal(x.config(), word)
 	err = cmp.Or(err, x.err)
 	if unset := new(expand.UnsetParameterError); errors.As(err, unset) {
-		return "", fmt.Errorf("$%s is not defined; define it first, or write ${%[1]s:-} for an empty value", unset.Node.Param.Value)
+		return "", &UndefinedError{unset.Node.Param.Value, word.Pos().Line()}
 	}
 	return value, err
 }
