@@ -140,7 +140,7 @@ func (d *decoder) decodeAt(at, value *yaml.Node, field string, into reflect.Valu
 		return
 	}
 	d.positions[field] = d.position(at)
-	if strings.HasPrefix(field, "metadata.node") && (d.hasBareTag(at) || value.Kind == yaml.ScalarNode && d.hasBareTag(value)) {
+	if strings.HasPrefix(field, "metadata.node") && (d.hasBareTag(at) || d.hasBareTag(value)) {
 		d.fail(at, field, "%s starts with !, which YAML drops; a selection cannot exclude, so name the nodes that it is for", field)
 		return
 	}

@@ -54,7 +54,7 @@ func parse(path, text string) *parsed {
 	stream := yaml.NewDecoder(strings.NewReader(text))
 	budget := &budget{MaxNodes, MaxExpansion}
 	var lines []string
-	if strings.Contains(text, "! ") || strings.Contains(text, "!\t") {
+	if strings.Contains(text, "!") {
 		lines = strings.Split(text, "\n")
 	}
 	for {

@@ -1,7 +1,6 @@
 package pass
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -11,9 +10,6 @@ import (
 	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
 )
-
-// ErrAccountsLink is in the error for a symlink that is not followed.
-var ErrAccountsLink = errors.New("remove it, or name that file itself")
 
 // ResolveInput follows the symlinks in a path that a resource names. It may lie in an account's
 // folder, so no link of that account may lead to a private file of another.
@@ -32,7 +28,7 @@ func ResolveInput(d *Desired, by v1.Resource, source string) (string, error) {
 	_, err = rootpath.Resolve(source, func(name string) (string, error) {
 		link, err := inode.Read(name)
 		if link.Mode.IsSymlink() && link.IsAccounts() && link.UID != file.UID && !isAuthor(link.UID, by) {
-			return "", fmt.Errorf("%s is a symlink of the account %d, and leads to the private file %s; %w", name, link.UID, resolved, ErrAccountsLink)
+			return "", fmt.Errorf("%s is a symlink of the account %d, and leads to the private file %s; remove it, or name that file itself", name, link.UID, resolved)
 		}
 		return link.Target, err
 	})

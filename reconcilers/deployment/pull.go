@@ -3,12 +3,14 @@ package deployment
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/pull"
 	"reconcile/internal/ostree/repo"
+	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 )
 
@@ -95,19 +97,34 @@ func (p *puller) fetchVerified(ctx context.Context, sum object.Checksum) (pull.S
 
 // checkNotOlder keeps whoever can serve the remote from bringing back an old, validly signed system.
 func (p *puller) checkNotOlder(commit pull.Signed) error {
-	source, before := p.Spec.Source, p.forerunner()
-	if source.Commit != "" || source.AllowDowngrade || before == nil {
-		return nil
-	}
-	// Only another ref is another line of commits. A new name for the Deployment or the Remote is not, nor is the end of a hold.
-	followed, _ := repo.ParseRefspec(before.Origin.Get("origin", "refspec")) // one that is none has no remote
-	wasHeld := before == p.Head() && followed.Remote == source.Remote && followed.Ref == before.Origin.Get("origin", "override-commit")
-	if followed.Remote == "" || followed.Ref != source.Ref && !wasHeld {
+	before := p.forebear()
+	if p.Spec.Source.Commit != "" || p.Spec.Source.AllowDowngrade || before == nil {
 		return nil
 	}
 	if deployed, err := p.pass.Stored(pass.OriginOf(before).Base); err == nil && commit.Time.Before(deployed.Time) {
 		return fmt.Errorf("the ref has moved to commit %s of %s, which is older than the deployed %s of %s; to downgrade, set source.allowDowngrade, or source.commit",
 			commit.Sum.Short(), commit.Time.Format(time.DateTime), deployed.Sum.Short(), deployed.Time.Format(time.DateTime))
+	}
+	return nil
+}
+
+// forebear returns the newest generation, if the Line's ref carries on from that. Only another ref is
+// another line of commits: a new name for the Deployment or the Remote is not, nor is the end of a hold.
+func (p *puller) forebear() *sysroot.Deployment {
+	generations := p.Generations
+	if len(generations) == 0 {
+		generations = slices.DeleteFunc(slices.Clone(p.pass.Sysroot.Deployments), func(d *sysroot.Deployment) bool { return d.Stateroot != p.Spec.Stateroot })
+	}
+	for _, d := range generations {
+		followed, _ := repo.ParseRefspec(d.Origin.Get("origin", "refspec")) // one that is none has no remote
+		_, err := object.ParseChecksum(followed.Ref)
+		switch isHeld := err == nil; {
+		case followed.Remote != "" && (isHeld || followed.Ref == p.Spec.Source.Ref):
+			return generations[0]
+		case !isHeld:
+			return nil
+		}
+		// `ostree` has deployed it by its checksum, so the one before tells what it follows.
 	}
 	return nil
 }

@@ -6,7 +6,9 @@ import (
 	"path"
 	"reflect"
 	"slices"
+	"strings"
 
+	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
 )
@@ -54,8 +56,22 @@ func (w work) checkRejections(ctx context.Context) error {
 	return nil
 }
 
+func anyRejection(p *pass.Pass, matches func(policy.Rejection) bool) bool {
+	all, _ := p.Records.Rejections().Load() // checkRejections reports a damaged one
+	return slices.ContainsFunc(all, matches)
+}
+
 // hasRejection reports whether a generation of the stateroot is on record as rolled back.
 func hasRejection(p *pass.Pass, stateroot string) bool {
-	all, _ := p.Records.Rejections().Load() // checkRejections reports a damaged one
-	return slices.ContainsFunc(all, func(r policy.Rejection) bool { return path.Dir(r.Generation) == stateroot })
+	return anyRejection(p, func(r policy.Rejection) bool { return path.Dir(r.Generation) == stateroot })
+}
+
+// wasRolledBack reports whether a generation of a deployment's commit is.
+func wasRolledBack(p *pass.Pass, d *sysroot.Deployment) bool {
+	return anyRejection(p, func(r policy.Rejection) bool { return strings.HasPrefix(path.Base(r.Generation), d.Commit.String()) })
+}
+
+// hasOutlivedRollback reports whether a generation was in the menu when another was rolled back.
+func hasOutlivedRollback(p *pass.Pass, id policy.ID) bool {
+	return anyRejection(p, func(r policy.Rejection) bool { return slices.Contains(r.Others, id) })
 }

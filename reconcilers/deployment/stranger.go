@@ -2,8 +2,10 @@ package deployment
 
 import (
 	"context"
+	"slices"
 
 	"reconcile/internal/node/records"
+	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
 )
@@ -17,15 +19,10 @@ func (w work) tryStranger(ctx context.Context) {
 	}
 	survey := pass.SurveyOf(p)
 	g, fallback := survey.Menu[0], p.LastHealthy(d, p.Sysroot.Deployments)
-	if !g.IsStranger || g.Health != "" || fallback == nil {
+	if !g.IsStranger || g.Health != "" || fallback == nil || hasOutlivedRollback(p, g.ID) {
 		return
 	}
-	checks := w.checks()
-	// The manifests of a Line that has failed may not have been read in full.
-	if w.Stopped {
-		record, _ := p.Records.Generation(fallback.ID()).Load() // whatever changes a damaged one reports it
-		checks = record.Checks
-	}
+	checks := w.checksFor(d, fallback)
 	if survey.TrialOf(g, len(checks) > 0) != policy.OnTrial {
 		return
 	}
@@ -39,4 +36,16 @@ func (w work) tryStranger(ctx context.Context) {
 		}
 		return pass.UpdateRecord(p, d, func(record *records.Generation) { record.Checks, record.Health = checks, policy.OnTrial })
 	}})
+}
+
+// checksFor returns the checks that suit another tool's deployment. Unless it has the declared base, it lies
+// somewhere between what is declared and what was, so only those that hold for both can judge it.
+func (w work) checksFor(d, fallback *sysroot.Deployment) []records.Check {
+	if w.Rejected != "" && (d.Commit == w.Base.Sum || wasRolledBack(w.pass, d)) {
+		return w.checks()
+	}
+	record, _ := w.pass.Records.Generation(fallback.ID()).Load() // whatever changes a damaged one reports it
+	return slices.DeleteFunc(w.checks(), func(check records.Check) bool {
+		return !slices.ContainsFunc(record.Checks, func(earlier records.Check) bool { return slices.Equal(earlier.Command, check.Command) })
+	})
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path"
 	"path/filepath"
@@ -43,7 +44,7 @@ func (r *reader) read() {
 	}
 	if r.Spec.Directory != "" {
 		dir := r.desired.Input(r.Spec.Directory)
-		if _, err := pass.ResolveInput(r.desired, r.Overlay, dir); errors.Is(err, pass.ErrAccountsLink) {
+		if _, err := pass.ResolveInput(r.desired, r.Overlay, dir); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			r.desired.FailAt(r.Overlay, "spec.directory", err)
 		} else {
 			r.readDir(place{source: dir, target: "/", isPrivate: pass.IsPrivate(r.desired, r.Overlay, dir)})

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"maps"
 	"slices"
 	"sync"
@@ -72,7 +73,7 @@ func (r reader) read(ctx context.Context, resource *v1.Variables) map[string]str
 	maps.Copy(fixed, resource.Spec.Values)
 	maps.Copy(fixed, r.Overrides)
 	read := func(path string) (map[string]string, error) {
-		if _, err := pass.ResolveInput(r.Desired, resource, path); errors.Is(err, pass.ErrAccountsLink) {
+		if _, err := pass.ResolveInput(r.Desired, resource, path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return nil, err
 		}
 		if resource.Spec.Exec {

@@ -57,6 +57,9 @@ func Parse(path, text string, known, fixed map[string]string) (map[string]string
 	env := environment{set: map[string]string{}, known: known, fixed: fixed}
 	for _, statement := range file.Stmts {
 		if err := env.run(statement); err != nil {
+			if undefined := new(UndefinedError); errors.As(err, &undefined) {
+				undefined.Line = statement.Pos().Line()
+			}
 			return nil, fmt.Errorf("%s:%d: %w", path, statement.Pos().Line(), err)
 		}
 	}
@@ -152,7 +155,7 @@ func (e environment) expand(word *syntax.Word) (value string, err error) {
 	value, err = expand.Literal(x.config(), word)
 	err = cmp.Or(err, x.err)
 	if unset := new(expand.UnsetParameterError); errors.As(err, unset) {
-		return "", &UndefinedError{unset.Node.Param.Value, word.Pos().Line()}
+		return "", &UndefinedError{Name: unset.Node.Param.Value}
 	}
 	return value, err
 }
