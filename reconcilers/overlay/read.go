@@ -219,6 +219,7 @@ func (r *reader) readSource(source string) (content files.Content, isPrivate boo
 		return content, false, err
 	}
 	content, err = r.readFile(source, info)
+	content.From = info.ID
 	return content, pass.IsPrivate(r.desired, r.Overlay, source), err
 }
 

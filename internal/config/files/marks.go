@@ -18,6 +18,7 @@ type Marks string
 
 const (
 	markNothing Marks = "nothing"
+	markOwn     Marks = "own"     // a file that is its own source, so that no manifest has its content
 	markFolder  Marks = "folder:" // and its mode
 )
 
