@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"syscall"
 
 	v1 "reconcile/api/v1"
@@ -43,4 +44,13 @@ func isAuthor(uid uint32, of v1.Resource) bool {
 	}
 	stat, isUnix := info.Sys().(*syscall.Stat_t)
 	return isUnix && stat.Uid == uid
+}
+
+// ReadsEtc reports whether the manifests, or files that they name, lie in this machine's /etc.
+func ReadsEtc(d *Desired) bool {
+	isInEtc := func(path string) bool {
+		abs, _ := filepath.Abs(path) // without a working folder nothing relative was read
+		return rootpath.Under(abs, "/etc")
+	}
+	return slices.ContainsFunc(slices.Concat(d.folders.own, d.folders.shared, d.Inputs), isInEtc)
 }

@@ -98,6 +98,8 @@ type Content struct {
 	Inputs object.Checksum
 	Base   object.Checksum // the content of the base
 	Args   kernel.Args
+	// IsFromEtc says that manifests or their inputs lie in the running /etc, which a rollback takes back too.
+	IsFromEtc bool
 }
 
 // Rejection is content that was rolled back. It is stored as it is.
@@ -105,6 +107,8 @@ type Rejection struct {
 	Deployment string          `json:"deployment,omitempty"`
 	Generation string          `json:"generation"`
 	Result     object.Checksum `json:"result,omitzero"`
+	// Awaited is the Result that the generation had before it first ran.
+	Awaited object.Checksum `json:"awaited,omitzero"`
 	// Inputs is zero for a generation that another tool made; Content and Args then stand for it.
 	Inputs  object.Checksum `json:"inputs,omitzero"`
 	Content object.Checksum `json:"content"`
@@ -136,7 +140,7 @@ func (r Rejection) Explain() string {
 func (r Rejection) Covers(c Content) bool {
 	switch {
 	case !r.Result.IsZero():
-		return r.Result == c.Result
+		return r.Result == c.Result || c.IsFromEtc && !r.Awaited.IsZero() && r.Awaited == c.Result
 	case !r.Inputs.IsZero():
 		return r.Inputs == c.Inputs
 	}

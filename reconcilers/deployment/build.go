@@ -47,7 +47,7 @@ func build(ctx context.Context, w work) error {
 		}
 		actions[0].Target = "generation " + d.String()
 		record := records.Generation{Checks: w.checks(), Secrets: w.secrets(nil)}
-		noteContent(&record, w.Content)
+		w.noteContent(&record)
 		if len(record.Checks) > 0 {
 			record.Health = policy.OnTrial
 		}

@@ -10,6 +10,7 @@ import (
 	"reconcile/internal/config/files"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/object"
+	"reconcile/internal/pass"
 	"reconcile/internal/policy"
 	"reconcile/internal/source/rootfs"
 	"reconcile/internal/sys/rootpath"
@@ -20,7 +21,7 @@ func (w work) digest() policy.Content {
 	if w.Base.Root == (object.Dir{}) {
 		return policy.Content{}
 	}
-	content := policy.Content{Base: w.Base.Root.ContentChecksum(), Args: w.declaredArgs()}
+	content := policy.Content{Base: w.Base.Root.ContentChecksum(), Args: w.declaredArgs(), IsFromEtc: w.pass.Sysroot.Booted != nil && pass.ReadsEtc(w.pass.Desired)}
 	inputs, system, live := sha256.New(), sha256.New(), sha256.New()
 	fmt.Fprintf(inputs, "%s %s %q %v\n", content.Base, w.Packages.Requested, content.Args, w.checks())
 	for _, e := range w.Declared.Files {
@@ -81,6 +82,10 @@ func isLive(name string) bool {
 	return rootpath.Under(name, "/etc") || rootpath.Under(name, "/var")
 }
 
-func noteContent(record *records.Generation, c policy.Content) {
+func (w work) noteContent(record *records.Generation) {
+	c := w.Content
 	record.Inputs, record.System, record.Result = c.Inputs, c.System, c.Result
+	if c.IsFromEtc && w.Target != w.pass.Sysroot.Booted {
+		record.Awaited = c.Result
+	}
 }

@@ -60,7 +60,7 @@ func (w work) refresh(ctx context.Context) error {
 		record.AdoptedArgs = w.declaredArgs()
 	}
 	if !w.IsHeld() {
-		noteContent(&record, w.Content)
+		w.noteContent(&record)
 		record.Secrets = w.secrets(old.Secrets)
 	}
 	survey := pass.SurveyOf(w.pass)

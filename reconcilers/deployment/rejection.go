@@ -38,7 +38,7 @@ func (w work) checkRejections(ctx context.Context) error {
 			w.Rejected = r.Explain()
 		}
 		// Without this digest, a renaming would lift it, or a change of files would not.
-		if covers {
+		if covers && r.Result.IsZero() {
 			r.Result = w.Content.Result
 		}
 		kept = append(kept, r)

@@ -68,7 +68,7 @@ func rejectionOf(p *pass.Pass, bad *sysroot.Deployment, reason string) (policy.R
 	record, err := p.Records.Generation(bad.ID()).Load()
 	base, _ := p.Stored(origin.Base) // a damaged repository must not stand in the way of a rollback
 	return policy.Rejection{
-		Deployment: origin.Deployment, Generation: bad.ID(), Result: record.Result, Inputs: record.Inputs,
+		Deployment: origin.Deployment, Generation: bad.ID(), Result: record.Result, Awaited: record.Awaited, Inputs: record.Inputs,
 		Content: base.Root.ContentChecksum(), Args: bad.Args.String(), Reason: reason, Time: time.Now().UTC().Truncate(time.Second),
 	}, err
 }

@@ -14,6 +14,8 @@ type Generation struct {
 	Inputs object.Checksum `json:"inputs,omitzero"`
 	Result object.Checksum `json:"result,omitzero"`
 	System object.Checksum `json:"system,omitzero"`
+	// Awaited is the Result that it had while another generation was running.
+	Awaited object.Checksum `json:"awaited,omitzero"`
 	// AdoptedArgs are the declared kernel arguments of a deployment that another tool made.
 	AdoptedArgs []string `json:"adoptedArgs,omitempty"`
 	Health      Health   `json:"health,omitempty"`
