@@ -26,8 +26,8 @@ A remote is described with all of its checks, or refused. A symlink that an acco
 could have made is left out, with a warning.
 
 Keys, and files that are private or binary, are named where they are on the machine;
-with --dir they are copied beside the manifests. Unless the generation is the running
-one, that place goes with it, and a warning says so.`,
+with --dir they are copied beside the manifests. Use --dir for manifests that are to
+last: a file's place goes with its generation, and a warning says so.`,
 		Example: "  reconcile export > machine.yaml\n  reconcile export --etc --dir fleet/web-1",
 		Args:    cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) (err error) {

@@ -13,7 +13,6 @@ import (
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
 	"reconcile/internal/source/rootfs"
-	"reconcile/internal/sys/inode"
 	"reconcile/internal/sys/rootpath"
 )
 
@@ -32,7 +31,7 @@ func (w work) digest() policy.Content {
 	for _, e := range w.resultingFiles() {
 		if isLive(e.Path) {
 			// Neither its service nor a rollback changes what is declared by rewriting such a file.
-			if w.isItsOwnSource(e) {
+			if e.Content.IsOwn {
 				e.Content = files.Content{}
 			}
 			e.Digest(live)
@@ -47,14 +46,6 @@ func (w work) digest() policy.Content {
 	fmt.Fprintln(live, content.System)
 	content.Result = object.SumOf(live)
 	return content
-}
-
-func (w work) isItsOwnSource(e files.Entry) bool {
-	if w.pass.Sysroot.Booted == nil || e.Content.From == (inode.ID{}) {
-		return false
-	}
-	running, _ := inode.StatAt(inode.WorkingDir, e.Path) // what cannot be read was not the source
-	return running.ID == e.Content.From
 }
 
 // resultingFiles returns the declared paths without all that only tells how they were written down.

@@ -19,6 +19,7 @@ import (
 	"reconcile/internal/config/template"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/object"
+	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/source/standin"
 	"reconcile/internal/sys/filetree"
@@ -126,6 +127,9 @@ func (r *reader) readInline(field string, f v1.File) (err error) {
 	if f.Mode == nil {
 		r.warnIfExposed(r.At(field).String(), e)
 	}
+	if e.Content.IsOwn = isItsOwnSource(f); e.Content.IsOwn {
+		pass.Warn(r.desired, r.ID(), r.At(field).String(), "%s is its own source, so a change of it can be undone by a reboot or a rollback; name a copy of it instead", f.Path)
+	}
 	r.add(r.At(field).String(), e, f.Owner)
 	return err
 }
@@ -209,6 +213,16 @@ func (r *reader) readEntry(at place) error {
 	return err
 }
 
+// isItsOwnSource reports whether a file of the running system's /etc or /var is declared with itself as its content.
+func isItsOwnSource(f v1.File) bool {
+	if f.Source == "" || !rootpath.Under(f.Path, "/etc") && !rootpath.Under(f.Path, "/var") || !sysroot.HostIsBooted() {
+		return false
+	}
+	source, err1 := os.Stat(string(f.Source))
+	declared, err2 := os.Lstat(f.Path)
+	return filepath.Clean(string(f.Source)) == f.Path || err1 == nil && err2 == nil && os.SameFile(source, declared)
+}
+
 // readSource is readFile for a path that may be a symlink, or private itself.
 func (r *reader) readSource(source string) (content files.Content, isPrivate bool, err error) {
 	if source, err = pass.ResolveInput(r.desired, r.Overlay, source); err != nil {
@@ -219,7 +233,6 @@ func (r *reader) readSource(source string) (content files.Content, isPrivate boo
 		return content, false, err
 	}
 	content, err = r.readFile(source, info)
-	content.From = info.ID
 	return content, pass.IsPrivate(r.desired, r.Overlay, source), err
 }
 

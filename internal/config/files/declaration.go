@@ -66,6 +66,7 @@ type storedEntry struct {
 	Target     []byte          `json:"target,omitempty"` // it need not be UTF-8
 	Perm       uint32          `json:"perm,omitempty"`
 	Secret     bool            `json:"secret,omitempty"`
+	IsOwn      bool            `json:"own,omitempty"`
 	KeepPerm   bool            `json:"keepPerm,omitempty"`
 	Capability []byte          `json:"capability,omitempty"`
 	Owner      string          `json:"owner,omitempty"`
@@ -91,7 +92,7 @@ func (d Declaration) digest() string {
 		add(string(resource))
 	}
 	for _, e := range d.Entries {
-		add(e.Path, e.Written, e.Target, string(e.Capability), e.Owner.User, e.Owner.Group, strconv.FormatBool(e.KeepPerm), strconv.FormatBool(e.Content.Secret))
+		add(e.Path, e.Written, e.Target, string(e.Capability), e.Owner.User, e.Owner.Group, strconv.FormatBool(e.KeepPerm), strconv.FormatBool(e.Content.Secret), strconv.FormatBool(e.Content.IsOwn))
 		for _, number := range []int{int(e.Kind), int(e.Perm), len(e.Claims), len(e.Units)} {
 			buffer = binary.AppendUvarint(buffer, uint64(number))
 		}
@@ -144,7 +145,7 @@ func (dir DeclarationDir) Save(d Declaration, others []DeclarationDir) error {
 	needed := map[string]bool{entriesFile: true, pinFile: true}
 	for i, e := range slices.Concat(d.Entries, d.Former) {
 		entry := storedEntry{
-			Path: e.Path, Written: e.Written, Kind: e.Kind, Size: e.Content.size, Sum: e.Content.sum, Target: []byte(e.Target), Perm: e.Perm, Secret: e.Content.Secret,
+			Path: e.Path, Written: e.Written, Kind: e.Kind, Size: e.Content.size, Sum: e.Content.sum, Target: []byte(e.Target), Perm: e.Perm, Secret: e.Content.Secret, IsOwn: e.Content.IsOwn,
 			KeepPerm: e.KeepPerm, Capability: e.Capability, Owner: e.Owner.String(), OwnerNames: e.OwnerNames.String(), By: resourcesOf(e), Units: e.Units,
 		}
 		var err error
@@ -219,7 +220,7 @@ func (dir DeclarationDir) Load(position string) (*Declaration, error) {
 			return nil, fmt.Errorf("the record %s is damaged at %q", file.Name(), s.Path)
 		}
 		e := Entry{
-			Path: s.Path, Written: s.Written, Kind: s.Kind, Content: Content{Secret: s.Secret, data: s.Data, size: s.Size, sum: s.Sum}, Target: string(s.Target),
+			Path: s.Path, Written: s.Written, Kind: s.Kind, Content: Content{Secret: s.Secret, IsOwn: s.IsOwn, data: s.Data, size: s.Size, sum: s.Sum}, Target: string(s.Target),
 			Perm: s.Perm, KeepPerm: s.KeepPerm, Capability: s.Capability, Owner: accounts.ParseOwner(s.Owner), OwnerNames: accounts.ParseOwner(s.OwnerNames), Units: s.Units,
 		}
 		if s.Size > maxInlineSize {

@@ -16,7 +16,6 @@ import (
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/sys/filetree"
-	"reconcile/internal/sys/inode"
 )
 
 // Kind is what an entry makes of its path.
@@ -115,8 +114,8 @@ func (e Entry) Digest(h io.Writer) {
 type Content struct {
 	// Secret content is never shown, whatever the file's mode.
 	Secret bool
-	// From is the file that it was read from, if that may be the declared path itself.
-	From inode.ID
+	// IsOwn says that it was read from the declared path itself, so that no manifest has it.
+	IsOwn bool
 
 	data   []byte
 	source string

@@ -161,7 +161,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	if replaces {
 		record.Wrote, record.Secret = markOf(e), e.Content.Secret
 	}
-	if replaces && st.current.Mode.IsRegular() && e.Content.From == st.current.ID && e.Content.From != (inode.ID{}) {
+	if replaces && e.Content.IsOwn {
 		record.Wrote = markOwn
 	}
 	record.Gave, record.WroteAs, record.Unfinished = nil, nil, false

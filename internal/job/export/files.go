@@ -181,19 +181,9 @@ func (w describer) describeFile(name string, c claim, state files.State) v1.File
 	if c.recorded != nil {
 		w.check(w.checkOnDisk(name, state))
 	}
-	file.Source = v1.Path(w.placeOf(name))
+	slog.Warn("a file is named where it is now, which an upgrade or its service may remove; use --dir for manifests that are to last", "path", name)
+	file.Source = v1.Path(w.system.viewOf(name).HostPath(name))
 	return file
-}
-
-// placeOf returns where a file is on the machine, if possible by a name that outlasts its generation.
-func (w describer) placeOf(name string) string {
-	if w.generation == w.pass.Sysroot.Booted {
-		return name
-	}
-	if !rootpath.Under(name, "/var") {
-		slog.Warn("a file is named in a generation that later upgrades remove; use --dir for manifests that are to last", "path", name)
-	}
-	return w.system.viewOf(name).HostPath(name)
 }
 
 // hasOddMode reports whether a folder still has an unusual mode that it was made with, and naming that
