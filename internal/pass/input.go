@@ -46,11 +46,14 @@ func isAuthor(uid uint32, of v1.Resource) bool {
 	return isUnix && stat.Uid == uid
 }
 
-// ReadsEtc reports whether the manifests, or files that they name, lie in this machine's /etc.
-func ReadsEtc(d *Desired) bool {
-	isInEtc := func(path string) bool {
+// outlastGenerations are the folders of a running system that a rollback does not take back whole.
+var outlastGenerations = []string{"/boot", "/dev", "/proc", "/run", "/sys", "/sysroot", "/tmp", "/var"}
+
+// ReadsGeneration reports whether the manifests, or files that they name, lie in the running generation.
+func ReadsGeneration(d *Desired) bool {
+	return slices.ContainsFunc(slices.Concat(d.folders.own, d.folders.shared, d.Inputs), func(path string) bool {
 		abs, _ := filepath.Abs(path) // without a working folder nothing relative was read
-		return rootpath.Under(abs, "/etc")
-	}
-	return slices.ContainsFunc(slices.Concat(d.folders.own, d.folders.shared, d.Inputs), isInEtc)
+		resolved := realPath(path)
+		return rootpath.Under(abs, "/etc") || !slices.ContainsFunc(outlastGenerations, func(dir string) bool { return rootpath.Under(resolved, dir) })
+	})
 }

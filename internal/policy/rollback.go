@@ -98,8 +98,8 @@ type Content struct {
 	Inputs object.Checksum
 	Base   object.Checksum // the content of the base
 	Args   kernel.Args
-	// IsFromEtc says that manifests or their inputs lie in the running /etc, which a rollback takes back too.
-	IsFromEtc bool
+	// GoesBack says that manifests or their inputs lie in the running generation, which a rollback takes back too.
+	GoesBack bool
 }
 
 // Rejection is content that was rolled back. It is stored as it is.
@@ -140,7 +140,7 @@ func (r Rejection) Explain() string {
 func (r Rejection) Covers(c Content) bool {
 	switch {
 	case !r.Result.IsZero():
-		return r.Result == c.Result || c.IsFromEtc && !r.Awaited.IsZero() && r.Awaited == c.Result
+		return r.Result == c.Result || c.GoesBack && !r.Awaited.IsZero() && r.Awaited == c.Result
 	case !r.Inputs.IsZero():
 		return r.Inputs == c.Inputs
 	}

@@ -21,7 +21,7 @@ func (w work) digest() policy.Content {
 	if w.Base.Root == (object.Dir{}) {
 		return policy.Content{}
 	}
-	content := policy.Content{Base: w.Base.Root.ContentChecksum(), Args: w.declaredArgs(), IsFromEtc: w.pass.Sysroot.Booted != nil && pass.ReadsEtc(w.pass.Desired)}
+	content := policy.Content{Base: w.Base.Root.ContentChecksum(), Args: w.declaredArgs(), GoesBack: w.pass.Sysroot.Booted != nil && pass.ReadsGeneration(w.pass.Desired)}
 	inputs, system, live := sha256.New(), sha256.New(), sha256.New()
 	fmt.Fprintf(inputs, "%s %s %q %v\n", content.Base, w.Packages.Requested, content.Args, w.checks())
 	for _, e := range w.Declared.Files {
@@ -89,7 +89,7 @@ func isLive(name string) bool {
 func (w work) noteContent(record *records.Generation) {
 	c := w.Content
 	record.Inputs, record.System, record.Result = c.Inputs, c.System, c.Result
-	if c.IsFromEtc && w.Target != w.pass.Sysroot.Booted {
+	if c.GoesBack && w.Target != w.pass.Sysroot.Booted {
 		record.Awaited = c.Result
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"reconcile/internal/ostree/object"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
@@ -40,6 +41,10 @@ func (w work) checkRejections(ctx context.Context) error {
 		// Without this digest, a renaming would lift it, or a change of files would not.
 		if covers && r.Result.IsZero() {
 			r.Result = w.Content.Result
+		}
+		// The rollback has not changed what is declared, so a return to the earlier content is a person's doing.
+		if r.Result == w.Content.Result && survey.Booted != policy.ID(r.Generation) {
+			r.Awaited = object.Checksum{}
 		}
 		kept = append(kept, r)
 	}

@@ -41,10 +41,13 @@ func (w work) tryStranger(ctx context.Context) {
 // checksFor returns the checks that suit another tool's deployment. Unless it has the declared base, it lies
 // somewhere between what is declared and what was, so only those that hold for both can judge it.
 func (w work) checksFor(d, fallback *sysroot.Deployment) []records.Check {
-	if w.Rejected != "" && (d.Commit == w.Base.Sum || wasRolledBack(w.pass, d)) {
+	record, _ := w.pass.Records.Generation(fallback.ID()).Load() // whatever changes a damaged one reports it
+	switch {
+	case w.pass.Desired.Failed(w.ID()):
+		return record.Checks // the declared ones may not be filled in
+	case w.Rejected != "" && d.Commit == w.Base.Sum || wasRolledBack(w.pass, d):
 		return w.checks()
 	}
-	record, _ := w.pass.Records.Generation(fallback.ID()).Load() // whatever changes a damaged one reports it
 	return slices.DeleteFunc(w.checks(), func(check records.Check) bool {
 		return !slices.ContainsFunc(record.Checks, func(earlier records.Check) bool { return slices.Equal(earlier.Command, check.Command) })
 	})
