@@ -108,23 +108,29 @@ func (p *puller) checkNotOlder(commit pull.Signed) error {
 	return nil
 }
 
-// forebear returns the newest generation, if the Line's ref carries on from that. Only another ref is
+// forebear returns the newest generation that the Line's ref carries on from, or nil. Only another ref is
 // another line of commits: a new name for the Deployment or the Remote is not, nor is the end of a hold.
 func (p *puller) forebear() *sysroot.Deployment {
-	generations := p.Generations
-	if len(generations) == 0 {
-		generations = slices.DeleteFunc(slices.Clone(p.pass.Sysroot.Deployments), func(d *sysroot.Deployment) bool { return d.Stateroot != p.Spec.Stateroot })
+	source, s := p.Spec.Source, p.pass.Sysroot
+	var tip object.Checksum
+	if s.Repo != nil {
+		tip, _ = s.Repo.ReadRef(repo.Refspec{Remote: source.Remote, Ref: source.Ref}) // a missing one is zero
 	}
-	for _, d := range generations {
+	for _, d := range s.Deployments {
+		name := pass.OriginOf(d).Deployment
+		isRenamed := name != "" && !p.pass.Desired.Declares(v1.ID{Kind: v1.KindDeployment, Name: name})
+		if d.Stateroot != p.Spec.Stateroot || !slices.Contains(p.Generations, d) && (len(p.Generations) > 0 || !isRenamed) {
+			continue
+		}
 		followed, _ := repo.ParseRefspec(d.Origin.Get("origin", "refspec")) // one that is none has no remote
 		_, err := object.ParseChecksum(followed.Ref)
 		switch isHeld := err == nil; {
-		case followed.Remote != "" && (isHeld || followed.Ref == p.Spec.Source.Ref):
-			return generations[0]
+		case followed.Remote != "" && (isHeld || followed.Ref == source.Ref), isHeld && d.Commit == tip:
+			return d
 		case !isHeld:
 			return nil
 		}
-		// `ostree` has deployed it by its checksum, so the one before tells what it follows.
+		// `ostree` has deployed some other commit by its checksum, so the one before tells more.
 	}
 	return nil
 }
