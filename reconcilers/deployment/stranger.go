@@ -3,6 +3,7 @@ package deployment
 import (
 	"context"
 	"slices"
+	"strings"
 
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/sysroot"
@@ -43,12 +44,16 @@ func (w work) tryStranger(ctx context.Context) {
 func (w work) checksFor(d, fallback *sysroot.Deployment) []records.Check {
 	record, _ := w.pass.Records.Generation(fallback.ID()).Load() // whatever changes a damaged one reports it
 	switch {
-	case w.pass.Desired.Failed(w.ID()):
-		return record.Checks // the declared ones may not be filled in
+	case w.pass.Desired.Failed(w.ID()) && slices.ContainsFunc(w.checks(), isUnfilled):
+		return record.Checks
 	case w.Rejected != "" && d.Commit == w.Base.Sum || wasRolledBack(w.pass, d):
 		return w.checks()
 	}
 	return slices.DeleteFunc(w.checks(), func(check records.Check) bool {
 		return !slices.ContainsFunc(record.Checks, func(earlier records.Check) bool { return slices.Equal(earlier.Command, check.Command) })
 	})
+}
+
+func isUnfilled(check records.Check) bool {
+	return slices.ContainsFunc(check.Command, func(word string) bool { return strings.Contains(word, "<[") })
 }
