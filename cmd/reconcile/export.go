@@ -27,7 +27,8 @@ could have made is left out, with a warning.
 
 Keys, and files that are private or binary, are named where they are on the machine;
 with --dir they are copied beside the manifests. Use --dir for manifests that are to
-last: a file's place goes with its generation, and a warning says so.`,
+last: a file's place goes with its generation, and an account's file in /var is left
+out. A warning names each.`,
 		Example: "  reconcile export > machine.yaml\n  reconcile export --etc --dir fleet/web-1",
 		Args:    cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) (err error) {

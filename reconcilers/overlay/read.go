@@ -128,7 +128,8 @@ func (r *reader) readInline(field string, f v1.File) (err error) {
 		r.warnIfExposed(r.At(field).String(), e)
 	}
 	if e.Content.IsOwn = isItsOwnSource(f); e.Content.IsOwn {
-		pass.Warn(r.desired, r.ID(), r.At(field).String(), "%s is its own source, so a change of it can be undone by a reboot or a rollback; name a copy of it instead", f.Path)
+		e.Perm &^= 0o6000
+		pass.Warn(r.desired, r.ID(), r.At(field).String(), "%s is its own source, so whoever can change it decides its content, and can stop upgrades by deleting it; it gets no setuid or setgid bit; name a copy of it instead", f.Path)
 	}
 	r.add(r.At(field).String(), e, f.Owner)
 	return err

@@ -64,13 +64,14 @@ func (s *Scope) decide(st *step) (err error) {
 		}
 		isTakenOver = !st.wanted.SameAccess(asMade.Meta)
 	}
-	if !replaces && !st.wasReplaced() {
+	keepsFile := !replaces && !st.wasReplaced() || s.keepsOwn(st)
+	if keepsFile {
 		if err := s.checkChown(st); err != nil {
 			return err
 		}
 	}
 	// A file that was written is replaced, and never opened up.
-	if e != nil && (!replaces && !st.wasReplaced() || st.wanted.Mode.IsDir()) {
+	if e != nil && (keepsFile || st.wanted.Mode.IsDir()) {
 		if err := s.checkSwap(st); err != nil {
 			return err
 		}
@@ -83,6 +84,12 @@ func (s *Scope) decide(st *step) (err error) {
 	}
 	st.record, err = s.recordFor(st, replaces)
 	return err
+}
+
+// keepsOwn reports whether a file of /var is its own source. What it holds now is then newer than what
+// was read, and only its owner and its mode change.
+func (s *Scope) keepsOwn(st *step) bool {
+	return s.HoldsData && st.entry != nil && st.entry.Content.IsOwn && st.current.Mode.IsRegular()
 }
 
 // demoted returns what a folder that a manifest has made is to be, now that it is a mere parent. One in
@@ -176,6 +183,9 @@ func (s *Scope) want(st *step, e Entry) (replaces bool, err error) {
 		return false, s.obstacle(st, "%s is a %s in the target, which is not replaced; choose another path, or move that %[2]s away", e.Path, was.Noun())
 	default:
 		replaces, wanted = true, stateOf(e)
+		if s.keepsOwn(st) {
+			wanted.Size, wanted.open, wanted.source = st.current.Size, st.current.open, st.current.source
+		}
 		if e.Kind == Folder && st.current.Mode.IsDir() {
 			wanted.Xattrs = st.current.Xattrs
 			if !e.setsMode() && !st.old.SetMode {

@@ -76,9 +76,25 @@ func (w describer) describe(name string, c claim, state files.State) {
 	case state.Mode.IsRegular() && len(attributes) > 0:
 		w.addWithCapability(name, c, state)
 	default:
-		overlay := w.overlayOf(c)
-		overlay.Spec.Files = append(overlay.Spec.Files, w.describeFile(name, c, state))
+		if file := w.describeFile(name, c, state); w.canName(file) {
+			overlay := w.overlayOf(c)
+			overlay.Spec.Files = append(overlay.Spec.Files, file)
+		}
 	}
+}
+
+// canName reports whether a file can be described without a copy, and warns if that will not last.
+func (w describer) canName(file v1.File) bool {
+	if file.Source == "" || w.Dir != "" {
+		return true
+	}
+	found, _ := w.system.Stat(file.Path) // describeFile has reported it
+	if rootpath.Under(file.Path, "/var") && (found.IsAccounts() || w.system.isExposed(file.Path)) {
+		slog.Warn("a path is left out: as its own source, an account would decide its content; use --dir", "path", file.Path)
+		return false
+	}
+	slog.Warn("a file is named where it is now, which an upgrade or its service may remove; use --dir for manifests that are to last", "path", file.Path)
+	return true
 }
 
 func (w describer) overlayOf(c claim) *v1.Overlay {
@@ -181,7 +197,6 @@ func (w describer) describeFile(name string, c claim, state files.State) v1.File
 	if c.recorded != nil {
 		w.check(w.checkOnDisk(name, state))
 	}
-	slog.Warn("a file is named where it is now, which an upgrade or its service may remove; use --dir for manifests that are to last", "path", name)
 	file.Source = v1.Path(w.system.viewOf(name).HostPath(name))
 	return file
 }

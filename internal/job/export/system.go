@@ -33,15 +33,19 @@ func (s system) anyAbove(name string, holds func(dir string, state files.State) 
 	return false
 }
 
+// isExposed reports whether an account can, or once could, put something at a path.
+func (s system) isExposed(name string) bool {
+	return s.anyAbove(name, func(dir string, state files.State) bool { return state.IsExposed() || s.wasExposed[dir] })
+}
+
 // doubt says why what is found at a path must not become a declaration, or returns "". Root follows
 // a declared symlink, and removes what is declared absent wherever its path leads.
 func (s system) doubt(name string, found files.State) string {
-	isExposed := func(dir string, state files.State) bool { return state.IsExposed() || s.wasExposed[dir] }
 	isNoFolder := func(_ string, state files.State) bool { return state.Exists() && !state.Mode.IsDir() }
 	switch {
-	case found.Mode.IsSymlink() && (found.IsAccounts() || s.anyAbove(name, isExposed)):
+	case found.Mode.IsSymlink() && (found.IsAccounts() || s.isExposed(name)):
 		return "it is a symlink that an account other than root could have made"
-	case found.Mode.IsRegular() && found.IsLinked() && s.anyAbove(name, isExposed):
+	case found.Mode.IsRegular() && found.IsLinked() && s.isExposed(name):
 		return "it is a hard link that an account other than root could have made"
 	case !found.Exists() && s.anyAbove(name, isNoFolder):
 		return "something else has taken the place of a folder above it"
