@@ -93,3 +93,20 @@ func (w work) noteContent(record *records.Generation) {
 		record.Awaited = c.Result
 	}
 }
+
+// checkNotOutdated keeps a visit to an older entry from putting the manifests that it was left with in force again.
+func (w work) checkNotOutdated() error {
+	if !w.Content.GoesBack || w.pass.Retry || w.Head() == nil || w.Head() == w.pass.Sysroot.Booted {
+		return nil
+	}
+	survey := pass.SurveyOf(w.pass)
+	if !survey.Chosen || survey.Menu.Get(pass.Name(w.Head())).Result == w.Content.Result {
+		return nil
+	}
+	for _, d := range w.Generations[:max(slices.Index(w.Generations, w.pass.Sysroot.Booted), 0)] {
+		if record, _ := w.pass.Records.Generation(d.ID()).Load(); record.Awaited == w.Content.Result { // whatever changes a damaged one reports it
+			return fmt.Errorf("this older entry still has the manifests from before generation %s ran, so they are not applied; reboot, change them, or add --retry", d)
+		}
+	}
+	return nil
+}
