@@ -10,6 +10,7 @@ import (
 
 // Reconciler lays files: into the commit, into the newest generation's /etc, or into /var.
 var Reconciler = pass.Reconciler{Declare: declare, Steps: map[pass.Stage]pass.Step{
+	pass.Observe:   findOwnSources,
 	pass.Layer:     layer,
 	pass.Configure: configure,
 	pass.Settle:    settle,

@@ -19,7 +19,6 @@ import (
 	"reconcile/internal/config/template"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/object"
-	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/source/standin"
 	"reconcile/internal/sys/filetree"
@@ -109,6 +108,7 @@ func (r *reader) readInline(field string, f v1.File) (err error) {
 		e.Kind, e.Target = files.Symlink, f.Symlink
 	case f.Source != "":
 		e.Content, isPrivate, err = r.readSource(r.desired.Input(f.Source))
+		e.Source = string(f.Source)
 	default:
 		start, isBlock := r.Positions[field+".content.text"]
 		if !isBlock {
@@ -126,10 +126,6 @@ func (r *reader) readInline(field string, f v1.File) (err error) {
 	}
 	if f.Mode == nil {
 		r.warnIfExposed(r.At(field).String(), e)
-	}
-	if e.Content.IsOwn = isItsOwnSource(f); e.Content.IsOwn {
-		e.Perm &^= 0o6000
-		pass.Warn(r.desired, r.ID(), r.At(field).String(), "%s is its own source, so whoever can change it decides its content, and can stop upgrades by deleting it; it gets no setuid or setgid bit; name a copy of it instead", f.Path)
 	}
 	r.add(r.At(field).String(), e, f.Owner)
 	return err
@@ -212,16 +208,6 @@ func (r *reader) readEntry(at place) error {
 	}
 	r.add(at.source, e, "")
 	return err
-}
-
-// isItsOwnSource reports whether a file of the running system's /etc or /var is declared with itself as its content.
-func isItsOwnSource(f v1.File) bool {
-	if f.Source == "" || !rootpath.Under(f.Path, "/etc") && !rootpath.Under(f.Path, "/var") || !sysroot.HostIsBooted() {
-		return false
-	}
-	source, err1 := os.Stat(string(f.Source))
-	declared, err2 := os.Lstat(f.Path)
-	return filepath.Clean(string(f.Source)) == f.Path || err1 == nil && err2 == nil && os.SameFile(source, declared)
 }
 
 // readSource is readFile for a path that may be a symlink, or private itself.

@@ -44,6 +44,7 @@ type Entry struct {
 	Path       string
 	Kind       Kind
 	Content    Content
+	Source     string // the file that an Overlay names for it, if any
 	Target     string
 	Perm       uint32
 	KeepPerm   bool // a folder that exists keeps the mode that it has

@@ -64,7 +64,7 @@ func (s *Scope) decide(st *step) (err error) {
 		}
 		isTakenOver = !st.wanted.SameAccess(asMade.Meta)
 	}
-	keepsFile := !replaces && !st.wasReplaced() || s.keepsOwn(st)
+	keepsFile := !replaces && !st.wasReplaced() || st.isOwnSource()
 	if keepsFile {
 		if err := s.checkChown(st); err != nil {
 			return err
@@ -87,9 +87,14 @@ func (s *Scope) decide(st *step) (err error) {
 }
 
 // keepsOwn reports whether a file of /var is its own source. What it holds now is then newer than what
-// was read, and only its owner and its mode change.
+// was read, and only its owner and its mode change. But what a later manifest wrote goes in a rollback.
 func (s *Scope) keepsOwn(st *step) bool {
-	return s.HoldsData && st.entry != nil && st.entry.Content.IsOwn && st.current.Mode.IsRegular()
+	isRejected := func() bool { return s.Rewind && st.old.isAsWritten(st.current) }
+	return s.HoldsData && st.isOwnSource() && !isRejected()
+}
+
+func (st *step) isOwnSource() bool {
+	return st.entry != nil && st.entry.Content.IsOwn && st.current.Mode.IsRegular()
 }
 
 // demoted returns what a folder that a manifest has made is to be, now that it is a mere parent. One in
