@@ -49,11 +49,18 @@ func isAuthor(uid uint32, of v1.Resource) bool {
 // outlastGenerations are the folders of a running system that a rollback does not take back whole.
 var outlastGenerations = []string{"/boot", "/dev", "/proc", "/run", "/sys", "/sysroot", "/tmp", "/var"}
 
-// ReadsGeneration reports whether the manifests, or files that they name, lie in the running generation.
+func isInGeneration(path string) bool {
+	abs, _ := filepath.Abs(path) // without a working folder nothing relative was read
+	resolved := realPath(path)
+	return rootpath.Under(abs, "/etc") || !slices.ContainsFunc(outlastGenerations, func(dir string) bool { return rootpath.Under(resolved, dir) })
+}
+
+// ManifestsAreInGeneration reports whether manifests lie in the running generation.
+func ManifestsAreInGeneration(d *Desired) bool {
+	return slices.ContainsFunc(slices.Concat(d.folders.own, d.folders.shared), isInGeneration)
+}
+
+// ReadsGeneration reports whether manifests, or files that they name, do.
 func ReadsGeneration(d *Desired) bool {
-	return slices.ContainsFunc(slices.Concat(d.folders.own, d.folders.shared, d.Inputs), func(path string) bool {
-		abs, _ := filepath.Abs(path) // without a working folder nothing relative was read
-		resolved := realPath(path)
-		return rootpath.Under(abs, "/etc") || !slices.ContainsFunc(outlastGenerations, func(dir string) bool { return rootpath.Under(resolved, dir) })
-	})
+	return ManifestsAreInGeneration(d) || slices.ContainsFunc(d.Inputs, isInGeneration)
 }

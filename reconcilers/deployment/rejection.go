@@ -43,7 +43,7 @@ func (w work) checkRejections(ctx context.Context) error {
 			r.Result = w.Content.Result
 		}
 		// The rollback has not changed what is declared, so a return to the earlier content is a person's doing.
-		if r.Result == w.Content.Result && survey.Booted != policy.ID(r.Generation) {
+		if w.Content.GoesBack && r.Result == w.Content.Result && survey.Booted != policy.ID(r.Generation) {
 			r.Awaited = object.Checksum{}
 		}
 		kept = append(kept, r)
