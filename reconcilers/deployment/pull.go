@@ -127,10 +127,10 @@ func (p *puller) forebear() *sysroot.Deployment {
 		switch isHeld := err == nil; {
 		case followed.Remote != "" && (isHeld || followed.Ref == source.Ref), isHeld && d.Commit == tip:
 			return d
-		case !isHeld:
+		case !isHeld && (followed.Remote != "" || name != ""):
 			return nil
 		}
-		// `ostree` has deployed some other commit by its checksum, so the one before tells more.
+		// `ostree` has deployed some local commit, so the one before tells more.
 	}
 	return nil
 }
