@@ -102,6 +102,7 @@ func (d *decider) dropOld(line Line) {
 		return cmp.Or(
 			prefer(a.Health != Unhealthy, b.Health != Unhealthy),
 			prefer(a.ID == d.machine.Booted, b.ID == d.machine.Booted),
+			prefer(d.machine.Menu.hasRun(a), d.machine.Menu.hasRun(b)),
 			prefer(!a.NeverRan, !b.NeverRan))
 	})
 	room := line.Keep
