@@ -76,6 +76,9 @@ func (s *Scope) decide(st *step) (err error) {
 			return err
 		}
 	}
+	if replaces && s.needsOnlyMode(st) {
+		st.wanted.open, st.wanted.source = st.current.open, st.current.source
+	}
 	st.restores = st.abandons || st.wasReplaced() && !replaces
 	st.staysSuspect = st.restores && s.originalMayBeRenamed(st)
 	equal, err := same(st.current, st.wanted)
@@ -84,6 +87,17 @@ func (s *Scope) decide(st *step) (err error) {
 	}
 	st.record, err = s.recordFor(st, replaces)
 	return err
+}
+
+// needsOnlyMode reports whether data that is declared for the first time can stay the same file, which its
+// service may have open. It cannot if others than its owner could go on writing to it.
+func (s *Scope) needsOnlyMode(st *step) bool {
+	current, wanted := st.current, st.wanted
+	if !s.HoldsData || st.wasReplaced() || !current.Mode.IsRegular() || current.IsLinked() || current.Mode&0o022 != 0 || current.UID != wanted.UID {
+		return false
+	}
+	equal, _ := sameContent(current, wanted) // what cannot be read is replaced
+	return equal && current.Xattrs.Own().Equal(wanted.Xattrs.Own())
 }
 
 // keepsOwn reports whether a file of /var is its own source. What it holds now is then newer than what
