@@ -36,7 +36,7 @@ func (e Engine) Declare(ctx context.Context, m Manifests) (*Desired, error) {
 		return nil, err
 	}
 	d := NewDesired(resources, m.Node, m.Vars)
-	d.others, d.folders = others, foldersOf(m.Paths)
+	d.others, d.paths, d.folders = others, m.Paths, foldersOf(m.Paths)
 	if err := checkLabels(d); err != nil {
 		return nil, err
 	}

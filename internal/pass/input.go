@@ -55,12 +55,23 @@ func isInGeneration(path string) bool {
 	return rootpath.Under(abs, "/etc") || !slices.ContainsFunc(outlastGenerations, func(dir string) bool { return rootpath.Under(resolved, dir) })
 }
 
-// ManifestsAreInGeneration reports whether manifests lie in the running generation.
-func ManifestsAreInGeneration(d *Desired) bool {
-	return slices.ContainsFunc(slices.Concat(d.folders.own, d.folders.shared), isInGeneration)
+// ReadsGeneration reports whether the manifests, or files that they name, lie in the running generation.
+func ReadsGeneration(d *Desired) bool {
+	return slices.ContainsFunc(slices.Concat(d.paths, d.Inputs), isInGeneration)
 }
 
-// ReadsGeneration reports whether manifests, or files that they name, do.
-func ReadsGeneration(d *Desired) bool {
-	return ManifestsAreInGeneration(d) || slices.ContainsFunc(d.Inputs, isInGeneration)
+// ManifestsInEtc returns the real paths of the manifests that lie in /etc and, if there are any, of what they name there.
+func ManifestsInEtc(d *Desired) []string {
+	inEtc := func(paths []string) (found []string) {
+		for _, path := range paths {
+			if path = realPath(path); rootpath.Under(path, "/etc") {
+				found = append(found, path)
+			}
+		}
+		return found
+	}
+	if manifests := inEtc(d.paths); manifests != nil {
+		return append(manifests, inEtc(d.Inputs)...)
+	}
+	return nil
 }

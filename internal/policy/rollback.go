@@ -98,8 +98,6 @@ type Content struct {
 	Inputs object.Checksum
 	Base   object.Checksum // the content of the base
 	Args   kernel.Args
-	// Written is a digest of what the manifests say, whatever base their source gives.
-	Written object.Checksum
 	// GoesBack says that manifests or their inputs lie in the running generation, which a rollback takes back too.
 	GoesBack bool
 }
@@ -109,7 +107,7 @@ type Rejection struct {
 	Deployment string          `json:"deployment,omitempty"`
 	Generation string          `json:"generation"`
 	Result     object.Checksum `json:"result,omitzero"`
-	// Awaited is the Written that the generation had before it first ran.
+	// Awaited is the Result that the generation had before it first ran.
 	Awaited object.Checksum `json:"awaited,omitzero"`
 	// Inputs is zero for a generation that another tool made; Content and Args then stand for it.
 	Inputs  object.Checksum `json:"inputs,omitzero"`
@@ -142,7 +140,7 @@ func (r Rejection) Explain() string {
 func (r Rejection) Covers(c Content) bool {
 	switch {
 	case !r.Result.IsZero():
-		return r.Result == c.Result || c.GoesBack && !r.Awaited.IsZero() && r.Awaited == c.Written && r.Content == c.Base
+		return r.Result == c.Result || c.GoesBack && !r.Awaited.IsZero() && r.Awaited == c.Result
 	case !r.Inputs.IsZero():
 		return r.Inputs == c.Inputs
 	}

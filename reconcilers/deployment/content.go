@@ -3,7 +3,6 @@ package deployment
 import (
 	"crypto/sha256"
 	"fmt"
-	"io"
 	"path"
 	"slices"
 
@@ -23,7 +22,7 @@ func (w work) digest() policy.Content {
 		return policy.Content{}
 	}
 	content := policy.Content{Base: w.Base.Root.ContentChecksum(), Args: w.declaredArgs(), GoesBack: w.pass.Sysroot.Booted != nil && pass.ReadsGeneration(w.pass.Desired)}
-	inputs, system, live, written := sha256.New(), sha256.New(), sha256.New(), sha256.New()
+	inputs, system, live := sha256.New(), sha256.New(), sha256.New()
 	fmt.Fprintf(inputs, "%s %s %q %v\n", content.Base, w.Packages.Requested, content.Args, w.checks())
 	for _, e := range w.Declared.Files {
 		e.Digest(inputs)
@@ -37,16 +36,12 @@ func (w work) digest() policy.Content {
 			}
 			e.Digest(live)
 		} else {
-			e.Digest(io.MultiWriter(system, written))
+			e.Digest(system)
 		}
 	}
 	content.Inputs, content.System = object.SumOf(inputs), object.SumOf(system)
 	for _, check := range w.checks() {
 		fmt.Fprintf(live, "%q %d\n", check.Command, check.Timeout)
-	}
-	if content.GoesBack {
-		fmt.Fprintln(written, describeSource(w.Line), w.Spec.Source.Directory, w.Spec.Source.Tarball, w.Packages.Requested, content.Args, object.SumOf(live))
-		content.Written = object.SumOf(written)
 	}
 	fmt.Fprintln(live, content.System)
 	content.Result = object.SumOf(live)
@@ -93,27 +88,8 @@ func isLive(name string) bool {
 
 func (w work) noteContent(record *records.Generation) {
 	c := w.Content
-	record.Inputs, record.System, record.Result, record.Written = c.Inputs, c.System, c.Result, c.Written
+	record.Inputs, record.System, record.Result = c.Inputs, c.System, c.Result
 	if c.GoesBack && w.Target != w.pass.Sysroot.Booted {
-		record.Awaited = c.Written
+		record.Awaited = c.Result
 	}
-}
-
-// checkNotOutdated keeps a visit to an older entry from putting the manifests that it was left with in force again.
-func (w work) checkNotOutdated() error {
-	p := w.pass
-	newer := w.Generations[:max(slices.Index(w.Generations, p.Sysroot.Booted), 0)]
-	if len(newer) == 0 || p.Retry || w.Content.Written.IsZero() || !pass.ManifestsAreInGeneration(p.Desired) || !pass.SurveyOf(p).Chosen {
-		return nil
-	}
-	for i, d := range newer {
-		record, _ := p.Records.Generation(d.ID()).Load() // whatever changes a damaged one reports it
-		if i == 0 && record.Written == w.Content.Written {
-			return nil
-		}
-		if record.Awaited == w.Content.Written {
-			return fmt.Errorf("this older entry still has the manifests from before generation %s ran, so they are not applied; reboot, change them, or add --retry", d)
-		}
-	}
-	return nil
 }

@@ -31,7 +31,7 @@ func (c *carry) sharedOriginals() (fitting, misfits []string) {
 	}
 	for _, name := range slices.Sorted(maps.Keys(maps.Collect(c.into.ledger.All()))) {
 		switch {
-		case !c.into.ledger.HasOtherOriginal(name, c.truth.ledger, isSameCopy):
+		case !c.into.ledger.HasOtherOriginal(name, c.truth.ledger, IsSameCopy):
 		case c.isMisfit(name, edited):
 			misfits = append(misfits, name)
 		default:
@@ -61,7 +61,8 @@ func (e *etc) wouldHide(name string, edited map[string]inode.Mode) bool {
 	return false
 }
 
-func isSameCopy(a, b string) bool {
+// IsSameCopy reports whether two files or folders have the same content, owners and modes.
+func IsSameCopy(a, b string) bool {
 	if a == b {
 		return true
 	}

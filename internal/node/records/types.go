@@ -11,11 +11,10 @@ import (
 // Generation is what is remembered about one deployment.
 type Generation struct {
 	// The digests of the policy.Content that was last applied to it.
-	Inputs  object.Checksum `json:"inputs,omitzero"`
-	Result  object.Checksum `json:"result,omitzero"`
-	System  object.Checksum `json:"system,omitzero"`
-	Written object.Checksum `json:"written,omitzero"`
-	// Awaited is the Written that it had while another generation was running.
+	Inputs object.Checksum `json:"inputs,omitzero"`
+	Result object.Checksum `json:"result,omitzero"`
+	System object.Checksum `json:"system,omitzero"`
+	// Awaited is the Result that it had while another generation was running.
 	Awaited object.Checksum `json:"awaited,omitzero"`
 	// AdoptedArgs are the declared kernel arguments of a deployment that another tool made.
 	AdoptedArgs []string `json:"adoptedArgs,omitempty"`
