@@ -161,7 +161,7 @@ func (s *Scope) recordFor(st *step, replaces bool) (*Record, error) {
 	if replaces {
 		record.Wrote, record.Secret = markOf(e), e.Content.Secret
 	}
-	if replaces && e.Content.IsOwn {
+	if replaces && s.staysOwn(st) {
 		record.Wrote = markOwn
 	}
 	record.Gave, record.WroteAs, record.Unfinished = nil, nil, false

@@ -220,6 +220,7 @@ func (w *writer) restore(st *step) error {
 	if st.original.Mode.IsRegular() && st.old.isSaved() && st.original.Links > 1 && !w.scope.Unprivileged {
 		st.wanted.Xattrs = st.wanted.Xattrs.With(inode.WasLinked, []byte{1})
 	}
+	w.scope.keepIfOnlyMode(st)
 	return w.put(st)
 }
 

@@ -76,8 +76,8 @@ func (s *Scope) decide(st *step) (err error) {
 			return err
 		}
 	}
-	if replaces && s.needsOnlyMode(st) {
-		st.wanted.open, st.wanted.source = st.current.open, st.current.source
+	if replaces && !st.current.SameAccess(st.wanted.Meta) {
+		s.keepIfOnlyMode(st)
 	}
 	st.restores = st.abandons || st.wasReplaced() && !replaces
 	st.staysSuspect = st.restores && s.originalMayBeRenamed(st)
@@ -87,28 +87,6 @@ func (s *Scope) decide(st *step) (err error) {
 	}
 	st.record, err = s.recordFor(st, replaces)
 	return err
-}
-
-// needsOnlyMode reports whether data that is declared for the first time can stay the same file, which its
-// service may have open. It cannot if others than its owner could go on writing to it.
-func (s *Scope) needsOnlyMode(st *step) bool {
-	current, wanted := st.current, st.wanted
-	if !s.HoldsData || st.wasReplaced() || !current.Mode.IsRegular() || current.IsLinked() || current.Mode&0o022 != 0 || current.UID != wanted.UID {
-		return false
-	}
-	equal, _ := sameContent(current, wanted) // what cannot be read is replaced
-	return equal && current.Xattrs.Own().Equal(wanted.Xattrs.Own())
-}
-
-// keepsOwn reports whether a file of /var is its own source. What it holds now is then newer than what
-// was read, and only its owner and its mode change. But what a later manifest wrote goes in a rollback.
-func (s *Scope) keepsOwn(st *step) bool {
-	isRejected := func() bool { return s.Rewind && st.old.isAsWritten(st.current) }
-	return s.HoldsData && st.isOwnSource() && !isRejected()
-}
-
-func (st *step) isOwnSource() bool {
-	return st.entry != nil && st.entry.Content.IsOwn && st.current.Mode.IsRegular()
 }
 
 // demoted returns what a folder that a manifest has made is to be, now that it is a mere parent. One in
