@@ -37,6 +37,7 @@ func (e Engine) Declare(ctx context.Context, m Manifests) (*Desired, error) {
 	}
 	d := NewDesired(resources, m.Node, m.Vars)
 	d.others, d.paths, d.folders = others, m.Paths, foldersOf(m.Paths)
+	d.isStrict = m.Strict
 	if err := checkLabels(d); err != nil {
 		return nil, err
 	}
@@ -89,5 +90,14 @@ func checkDeployed(d *Desired) {
 	}
 	if others := v1.OfKind[*v1.Deployment](d.others); len(deployed) == 0 && len(others) > 0 {
 		Warn(d, v1.ID{Kind: "Node", Name: d.Node.Name}, others[0].At("metadata").String(), "neither this Deployment nor any other selects the node; check --node and --label")
+	}
+}
+
+// WarnOnNode is Warn for what only the machine can tell. With Strict it fails the resource.
+func WarnOnNode(p *Pass, id v1.ID, position, text string) {
+	if text = position + ": warning: " + text; p.Desired.isStrict {
+		p.Fail(id, errors.New(text))
+	} else {
+		p.Note(id, text)
 	}
 }

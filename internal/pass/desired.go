@@ -35,6 +35,7 @@ type Desired struct {
 
 	others      []v1.Resource // those that are only for other nodes
 	ids         map[v1.ID]bool
+	isStrict    bool
 	paths       []string // of the manifests
 	folders     manifestFolders
 	variables   Variables

@@ -3,7 +3,6 @@ package overlay
 import (
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"path/filepath"
 
@@ -15,26 +14,45 @@ import (
 
 // findOwnSources marks the files of the running system that are declared with themselves as their content.
 func findOwnSources(_ context.Context, p *pass.Pass) {
-	booted := p.Sysroot.Booted
-	if booted == nil || p.Desired.Stateroots[booted.Stateroot] == nil {
+	booted, readlink := p.Sysroot.Booted, rootpath.Once(readRootsLink)
+	if booted == nil {
 		return
 	}
-	stateroot, readlink := p.Desired.Stateroots[booted.Stateroot], rootpath.Once(readRootsLink)
-	mark := func(e *files.Entry) bool {
-		if e.Content.IsOwn = e.Source != "" && isSamePlace(e.Source, e.Path, readlink); e.Content.IsOwn {
-			e.Perm &^= 0o6000
+	isOwn := func(e files.Entry) bool { return e.Source != "" && isSamePlace(e.Source, e.Path, readlink) }
+	for name, stateroot := range p.Desired.Stateroots {
+		// These make the digest for rejections, which must not depend on the stateroot that runs.
+		for i, e := range stateroot.Composed {
+			stateroot.Composed[i].Content.IsOwn = isOwn(e)
 		}
-		return e.Content.IsOwn
-	}
-	for i := range stateroot.Composed {
-		mark(&stateroot.Composed[i])
-	}
-	for i := range stateroot.Files {
-		if e := &stateroot.Files[i]; mark(e) {
-			p.Note(pass.IDOf(e.Claims[0].Resource), fmt.Sprintf("%s: warning: %s is its own source, so whoever can change it decides its content, "+
-				"and can stop upgrades by deleting it; it gets no setuid or setgid bit; name a copy of it instead", e.Claims[0].Position, e.Path))
+		if name != booted.Stateroot {
+			continue
+		}
+		for i := range stateroot.Files {
+			e := &stateroot.Files[i]
+			if e.Content.IsOwn = isOwn(*e); e.Content.IsOwn || leadsToItself(*e) {
+				e.Perm &^= 0o6000
+				pass.WarnOnNode(p, pass.IDOf(e.Claims[0].Resource), e.Claims[0].Position, e.Path+" is its own source, so whoever can change it "+
+					"decides its content, and can stop upgrades by deleting it; it gets no setuid or setgid bit; name a copy of it instead")
+			}
 		}
 	}
+}
+
+// leadsToItself reports whether a program's source is the program, by whoever's symlinks.
+func leadsToItself(e files.Entry) bool {
+	if e.Source == "" || e.Perm&0o6000 == 0 {
+		return false
+	}
+	place, err := filepath.EvalSymlinks(e.Path)
+	return err == nil && isLive(place) && isSameFile(e.Source, place)
+}
+
+func isLive(name string) bool { return rootpath.Under(name, "/etc") || rootpath.Under(name, "/var") }
+
+func isSameFile(a, b string) bool {
+	first, err1 := os.Stat(a)
+	second, err2 := os.Stat(b)
+	return err1 == nil && err2 == nil && os.SameFile(first, second)
 }
 
 // readRootsLink fails at an account's symlink, so that no account decides what counts as the same place.
@@ -48,19 +66,11 @@ func readRootsLink(name string) (string, error) {
 
 // isSamePlace reports whether a source leads to a declared path of /etc or /var, perhaps by way of the sysroot.
 func isSamePlace(source, declared string, readlink rootpath.Readlink) bool {
-	source, err1 := filepath.Abs(source)
-	declared, err2 := rootpath.ResolveParent(declared, readlink)
-	if err1 != nil || err2 != nil || !rootpath.Under(declared, "/etc") && !rootpath.Under(declared, "/var") {
-		return false
-	}
-	if source == declared {
+	source, _ = filepath.Abs(source) // it was read, so there is a working folder
+	if source == declared && isLive(declared) {
 		return true
 	}
-	source, err := rootpath.Resolve(source, readlink)
-	if err != nil || filepath.Base(source) != filepath.Base(declared) {
-		return false
-	}
-	first, err1 := os.Stat(filepath.Dir(source))
-	second, err2 := os.Stat(filepath.Dir(declared))
-	return err1 == nil && err2 == nil && os.SameFile(first, second)
+	source, err1 := rootpath.Resolve(source, readlink)
+	declared, err2 := rootpath.ResolveParent(declared, readlink)
+	return err1 == nil && err2 == nil && isLive(declared) && filepath.Base(source) == filepath.Base(declared) && isSameFile(filepath.Dir(source), filepath.Dir(declared))
 }
