@@ -102,8 +102,6 @@ func (s *Scope) yields(st *step) (bool, error) {
 		return true, nil
 	case !old.Replaced || !st.current.Exists():
 		return false, nil
-	case s.HoldsData && e == nil && old.Wrote == markOwn:
-		return true, nil // no manifest has changed its content
 	case isFolder && st.original.Exists() && !st.original.Mode.IsDir() && !s.HoldsData && s.shipped(st.path).Mode.IsDir():
 		return true, nil // a new tree has a folder where a local file was
 	case old.Wrote == "" && madeFolder && e != nil && e.isMereParent():

@@ -5,12 +5,16 @@ import "reconcile/internal/sys/inode"
 // A service may have a file of /var open, and what it writes to one that has been replaced is lost.
 
 // keepIfOnlyMode lets a file that has the wanted content stay the same file. It cannot if others than its
-// owner could go on writing to it, or if that would lend privileges to what its owner writes.
+// owner could go on writing to it, if that would lend privileges to what its owner writes, or if it would
+// open up something that an account has renamed.
 func (s *Scope) keepIfOnlyMode(st *step) {
 	current, wanted := st.current, st.wanted
 	isOwnersAlone := current.Mode.IsRegular() && !current.IsLinked() && current.Mode&0o022 == 0 && current.UID == wanted.UID
 	isPlain := wanted.Mode&0o6000 == 0 && wanted.Xattrs.Get(inode.Capability) == nil
 	if !s.HoldsData || !isOwnersAlone || !isPlain || !current.Xattrs.Own().Equal(wanted.Xattrs.Own()) {
+		return
+	}
+	if opens := current.GID != wanted.GID || wanted.Mode&^current.Mode&0o077 != 0; opens && s.couldBeRenamed(st.path, current) {
 		return
 	}
 	if equal, _ := sameContent(current, wanted); equal { // what cannot be read is replaced

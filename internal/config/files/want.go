@@ -178,6 +178,8 @@ func (s *Scope) want(st *step, e Entry) (replaces bool, err error) {
 		return false, s.obstacle(st, "%s must be a folder, but is a %s in the target; choose another path, or move that %[2]s away", e.Path, was.Noun())
 	case was.IsDir() && !s.replacesOwnFolder(st) || was.IsSpecial():
 		return false, s.obstacle(st, "%s is a %s in the target, which is not replaced; choose another path, or move that %[2]s away", e.Path, was.Noun())
+	case s.HoldsData && e.Content.IsOwn && st.old.Wrote == markOwn && !st.current.Exists():
+		return false, spoiled{fmt.Errorf("%s is its own source, and has been deleted", e.Path)}
 	default:
 		replaces, wanted = true, stateOf(e)
 		if s.keepsOwn(st) {
