@@ -60,18 +60,22 @@ func ReadsGeneration(d *Desired) bool {
 	return slices.ContainsFunc(slices.Concat(d.paths, d.Inputs), isInGeneration)
 }
 
-// ManifestsInEtc returns the real paths of the manifests that lie in /etc and, if there are any, of what they name there.
-func ManifestsInEtc(d *Desired) []string {
-	inEtc := func(paths []string) (found []string) {
-		for _, path := range paths {
-			if path = realPath(path); rootpath.Under(path, "/etc") {
-				found = append(found, path)
-			}
+// ManifestsInGeneration returns the paths of the manifests that lie in the running generation and, if there
+// are any, of the files that they name in /etc. A file stands for its folder, since a shell may have listed that.
+func ManifestsInGeneration(d *Desired) (paths []string) {
+	for _, path := range d.paths {
+		path, _ = filepath.Abs(path) // it was read, so there is a working folder
+		if info, err := os.Stat(path); err == nil && !info.IsDir() && !isCommonFolder(filepath.Dir(path)) {
+			path = filepath.Dir(path)
 		}
-		return found
+		if isInGeneration(realPath(path)) && !slices.Contains(paths, path) {
+			paths = append(paths, path)
+		}
 	}
-	if manifests := inEtc(d.paths); manifests != nil {
-		return append(manifests, inEtc(d.Inputs)...)
+	for _, path := range d.Inputs {
+		if path = realPath(path); paths != nil && rootpath.Under(path, "/etc") {
+			paths = append(paths, path)
+		}
 	}
-	return nil
+	return paths
 }

@@ -64,6 +64,7 @@ func observe(_ context.Context, p *pass.Pass) {
 		p.Lines = append(p.Lines, line)
 	}
 	survey := pass.SurveyOf(p)
+	refuseOutdated(p, survey)
 	generations := survey.Declared(p).Generations(survey.Machine)
 	for _, line := range p.Lines {
 		line.Generations = survey.Deployments(generations[line.Metadata.Name].IDs())

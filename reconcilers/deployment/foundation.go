@@ -19,9 +19,6 @@ func shapeAll(ctx context.Context, p *pass.Pass) {
 	eachLine(func(ctx context.Context, w work) error {
 		w.Content = w.digest()
 		w.Inputs = w.Content.Inputs
-		if err := w.checkNotOutdated(); err != nil {
-			return err
-		}
 		return w.checkRejections(ctx)
 	})(ctx, p)
 	if i := slices.IndexFunc(p.Lines, p.IsDefault); i >= 0 && !p.Lines[i].IsActive() {
