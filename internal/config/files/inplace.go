@@ -14,7 +14,9 @@ func (s *Scope) keepIfOnlyMode(st *step) {
 	if !s.HoldsData || !isOwnersAlone || !isPlain || !current.Xattrs.Own().Equal(wanted.Xattrs.Own()) {
 		return
 	}
-	if opens := current.GID != wanted.GID || wanted.Mode&^current.Mode&0o077 != 0; opens && s.couldBeRenamed(st.path, current) {
+	opens := current.GID != wanted.GID || wanted.Mode&^current.Mode&0o077 != 0
+	isAsLeft := current.IsAccounts() && st.old.WroteAs.equal(&Access{UID: current.UID, GID: current.GID, Perm: current.Mode.Perm()})
+	if opens && !isAsLeft && s.couldBeRenamed(st.path, current) {
 		return
 	}
 	if equal, _ := sameContent(current, wanted); equal { // what cannot be read is replaced
@@ -23,9 +25,9 @@ func (s *Scope) keepIfOnlyMode(st *step) {
 }
 
 // keepsOwn reports whether a file of /var is its own source. What it holds now is then newer than what
-// was read, and only its owner and its mode change. But what a later manifest wrote goes in a rollback.
+// was read, and only its owner and its mode change. But what a later manifest wrote or restored goes in a rollback.
 func (s *Scope) keepsOwn(st *step) bool {
-	isRejected := func() bool { return s.Rewind && st.old.isAsWritten(st.current) }
+	isRejected := func() bool { return s.Rewind && (!st.known || st.old.isAsWritten(st.current)) }
 	return s.HoldsData && st.isOwnSource() && !isRejected()
 }
 
