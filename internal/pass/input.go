@@ -49,6 +49,7 @@ func isAuthor(uid uint32, of v1.Resource) bool {
 // outlastGenerations are the folders of a running system that a rollback does not take back whole.
 var outlastGenerations = []string{"/boot", "/dev", "/proc", "/run", "/sys", "/sysroot", "/tmp", "/var"}
 
+// isInGeneration reports whether a path, or a symlink of /etc on the way to it, goes with the running generation.
 func isInGeneration(path string) bool {
 	abs, _ := filepath.Abs(path) // without a working folder nothing relative was read
 	resolved := realPath(path)
@@ -60,22 +61,30 @@ func ReadsGeneration(d *Desired) bool {
 	return slices.ContainsFunc(slices.Concat(d.paths, d.Inputs), isInGeneration)
 }
 
-// ManifestsInGeneration returns the paths of the manifests that lie in the running generation and, if there
-// are any, of the files that they name in /etc. A file stands for its folder, since a shell may have listed that.
-func ManifestsInGeneration(d *Desired) (paths []string) {
+// ManifestsInGeneration returns the paths, as they were named, of the manifests that lie in the running
+// generation and, if there are any, of the files that they name in /etc.
+func ManifestsInGeneration(d *Desired) []string {
+	named := slices.Clone(d.paths)
 	for _, path := range d.paths {
-		path, _ = filepath.Abs(path) // it was read, so there is a working folder
-		if info, err := os.Stat(path); err == nil && !info.IsDir() && !isCommonFolder(filepath.Dir(path)) {
-			path = filepath.Dir(path)
-		}
-		if isInGeneration(realPath(path)) && !slices.Contains(paths, path) {
-			paths = append(paths, path)
+		// A shell may have listed the folder.
+		if info, err := os.Stat(path); len(d.paths) > 1 || err == nil && !info.IsDir() {
+			named = append(named, filepath.Dir(filepath.Clean(path)))
 		}
 	}
-	for _, path := range d.Inputs {
-		if path = realPath(path); paths != nil && rootpath.Under(path, "/etc") {
-			paths = append(paths, path)
-		}
+	for _, resource := range d.Resources {
+		named = append(named, resource.Head().At("").File)
 	}
-	return paths
+	inGeneration := func(paths []string) (found []string) {
+		for _, path := range paths {
+			if abs, err := filepath.Abs(path); err == nil && path != "" && !isCommonFolder(abs) && isInGeneration(abs) {
+				found = append(found, abs)
+			}
+		}
+		return slices.Compact(slices.Sorted(slices.Values(found)))
+	}
+	manifests := inGeneration(named)
+	if len(manifests) == 0 {
+		return nil
+	}
+	return append(manifests, slices.DeleteFunc(inGeneration(d.Inputs), func(path string) bool { return !rootpath.Under(path, "/etc") })...)
 }

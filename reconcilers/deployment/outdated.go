@@ -2,6 +2,7 @@ package deployment
 
 import (
 	"fmt"
+	"path/filepath"
 	"slices"
 
 	v1 "reconcile/api/v1"
@@ -19,8 +20,8 @@ func refuseOutdated(p *pass.Pass, survey pass.Survey) {
 	if p.Retry || !survey.Chosen {
 		return
 	}
+	paths := pass.ManifestsInGeneration(p.Desired)
 	for _, newer := range []*sysroot.Deployment{survey.Deployment(survey.Menu.Front(booted.Stateroot)), p.Sysroot.Default()} {
-		paths := pass.ManifestsInGeneration(p.Desired)
 		at := slices.IndexFunc(paths, func(path string) bool { return newer != booted && differsIn(newer, booted, path) })
 		if at < 0 {
 			continue
@@ -39,12 +40,24 @@ func refuseOutdated(p *pass.Pass, survey pass.Survey) {
 
 // differsIn reports whether another generation has something else at a path than the running one.
 func differsIn(other, booted *sysroot.Deployment, path string) bool {
-	here, err1 := rootpath.Dir("/").Join(path)
-	there, err2 := rootpath.Dir(other.Root).Join(path)
-	if err1 == nil && err2 == nil && filetree.Exists(there) {
-		return !edits.IsSameCopy(here, there)
+	here, there := resolvedIn(booted, path), resolvedIn(other, path)
+	live, _ := inode.StatAt(inode.WorkingDir, here) // the manifests have been read
+	own, _ := inode.StatAt(inode.WorkingDir, filepath.Join(booted.Root, here))
+	switch {
+	case live.ID != own.ID:
+		// It lies on a mount that the generations share, so only a symlink of /etc can differ.
+		return rootpath.Under(path, "/etc") && there != here
+	case filetree.Exists(filepath.Join(other.Root, there)):
+		return !edits.IsSameCopy(here, filepath.Join(other.Root, there))
 	}
 	// It has been removed there, unless it was only made during this visit.
-	isFromBefore := inode.BirthTime(here) < inode.BirthTime("/run/ostree-booted")
-	return other.Stateroot == booted.Stateroot && rootpath.Under(here, "/etc") && isFromBefore
+	return other.Stateroot == booted.Stateroot && inode.BirthTime(here) < inode.BirthTime("/run/ostree-booted")
+}
+
+// resolvedIn follows the symlinks that a generation itself has. A path that cannot be resolved stays as it is.
+func resolvedIn(d *sysroot.Deployment, path string) string {
+	if resolved, err := rootpath.Resolve(path, rootpath.Dir(d.Root).Readlink); err == nil {
+		return resolved
+	}
+	return path
 }
