@@ -1,6 +1,9 @@
 package files
 
-import "reconcile/internal/sys/inode"
+import (
+	"reconcile/internal/sys/inode"
+	"reconcile/internal/sys/rootpath"
+)
 
 // A service may have a file of /var open, and what it writes to one that has been replaced is lost.
 
@@ -27,12 +30,19 @@ func (s *Scope) keepIfOnlyMode(st *step) {
 // keepsOwn reports whether a file of /var is its own source. What it holds now is then newer than what
 // was read, and only its owner and its mode change. But what a later manifest wrote or restored goes in a rollback.
 func (s *Scope) keepsOwn(st *step) bool {
-	isRejected := func() bool { return s.Rewind && (!st.known || st.old.isAsWritten(st.current)) }
-	return s.HoldsData && st.isOwnSource() && !isRejected()
+	return s.HoldsData && st.isOwnSource() && (!s.Rewind || st.known && st.old.Wrote == markOwn)
 }
 
 func (st *step) isOwnSource() bool {
 	return st.entry != nil && st.entry.Content.IsOwn && st.current.Mode.IsRegular()
+}
+
+// maxOwnSize bounds what is remembered of a file that is its own source. Its service decides its size.
+const maxOwnSize = 1 << 20
+
+// IsTooLargeToRemember reports whether an entry stays out of a generation's declaration. Its path then lingers.
+func (e Entry) IsTooLargeToRemember() bool {
+	return e.Content.IsOwn && e.Content.size > maxOwnSize && rootpath.Under(e.Path, "/var")
 }
 
 // staysOwn reports whether no manifest has written what a file holds, though one may now declare the same.
