@@ -1,9 +1,6 @@
 package files
 
-import (
-	"reconcile/internal/sys/inode"
-	"reconcile/internal/sys/rootpath"
-)
+import "reconcile/internal/sys/inode"
 
 // A service may have a file of /var open, and what it writes to one that has been replaced is lost.
 
@@ -35,14 +32,6 @@ func (s *Scope) keepsOwn(st *step) bool {
 
 func (st *step) isOwnSource() bool {
 	return st.entry != nil && st.entry.Content.IsOwn && st.current.Mode.IsRegular()
-}
-
-// maxOwnSize bounds what is remembered of a file that is its own source. Its service decides its size.
-const maxOwnSize = 1 << 20
-
-// IsTooLargeToRemember reports whether an entry stays out of a generation's declaration. Its path then lingers.
-func (e Entry) IsTooLargeToRemember() bool {
-	return e.Content.IsOwn && e.Content.size > maxOwnSize && rootpath.Under(e.Path, "/var")
 }
 
 // staysOwn reports whether no manifest has written what a file holds, though one may now declare the same.

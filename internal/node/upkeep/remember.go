@@ -3,7 +3,6 @@ package upkeep
 import (
 	"context"
 	"fmt"
-	"slices"
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/files"
@@ -32,9 +31,6 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, beforeSwitch b
 		return
 	}
 	declared := files.Declaration{Entries: line.Entries, Report: line.Declared.Spec.ReportPath(), Inputs: line.Content.Inputs}
-	if slices.ContainsFunc(declared.Entries, files.Entry.IsTooLargeToRemember) {
-		declared.Entries = slices.DeleteFunc(slices.Clone(declared.Entries), files.Entry.IsTooLargeToRemember)
-	}
 	left := line.Left
 	if beforeSwitch {
 		left.Folder = "/var" // it follows the switch
