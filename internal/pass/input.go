@@ -61,7 +61,7 @@ func ReadsGeneration(d *Desired) bool {
 	return slices.ContainsFunc(slices.Concat(d.paths, d.Inputs), isInGeneration)
 }
 
-// ManifestsInGeneration returns the paths, as they were named, of the manifests that lie in the running
+// ManifestsInGeneration returns the paths, real and as named, of the manifests that lie in the running
 // generation and, if there are any, of the files that they name in /etc.
 func ManifestsInGeneration(d *Desired) []string {
 	named := slices.Clone(d.paths)
@@ -72,15 +72,17 @@ func ManifestsInGeneration(d *Desired) []string {
 		}
 	}
 	for _, resource := range d.Resources {
-		named = append(named, resource.Head().At("").File)
+		if file := resource.Head().At("").File; file != "" {
+			named = append(named, file, filepath.Dir(file))
+		}
 	}
 	inGeneration := func(paths []string) (found []string) {
 		for _, path := range paths {
-			if abs, err := filepath.Abs(path); err == nil && path != "" && !isCommonFolder(abs) && isInGeneration(abs) {
-				found = append(found, abs)
-			}
+			abs, _ := filepath.Abs(path) // it was read, so there is a working folder
+			found = append(found, abs, realPath(abs))
 		}
-		return slices.Compact(slices.Sorted(slices.Values(found)))
+		slices.Sort(found)
+		return slices.DeleteFunc(slices.Compact(found), func(path string) bool { return isCommonFolder(path) || !isInGeneration(path) })
 	}
 	manifests := inGeneration(named)
 	if len(manifests) == 0 {
