@@ -63,7 +63,7 @@ func (r *reader) add(position string, e files.Entry, owner string) {
 	var isPath, isTarget, isOwner bool
 	if r.Spec.IsTemplate() {
 		e.Path, isPath = r.filler.Path(position, e.Path)
-		e.Target, isTarget = r.filler.Checked(position, e.Target, "one line of text", isLinkTarget)
+		e.Target, isTarget = r.fillTarget(position, e.Target)
 		owner, isOwner = r.filler.Owner(position, owner)
 	} else {
 		isPath, isTarget, isOwner = v1.IsTargetPath(e.Path), true, owner == "" || v1.IsOwner(owner)
@@ -78,6 +78,16 @@ func (r *reader) add(position string, e files.Entry, owner string) {
 		e.Order, e.Units, e.Claims = r.Spec.Order, r.units, pass.ClaimOf(r.Overlay, position)
 		r.entries = append(r.entries, e)
 	}
+}
+
+func (r *reader) fillTarget(position, target string) (string, bool) {
+	filled, ok := r.filler.Checked(position, target, "one line of text", isLinkTarget)
+	for part := range strings.SplitSeq(target, "/") {
+		if ok && filled != target {
+			_, ok = r.filler.Checked(position, part, "the name of a file or folder", func(s string) bool { return s != "" })
+		}
+	}
+	return filled, ok
 }
 
 func isLinkTarget(s string) bool {
