@@ -144,11 +144,16 @@ func (dir DeclarationDir) Save(d Declaration, others []DeclarationDir) error {
 	stored := storedDeclaration{Declaration: d}
 	needed := map[string]bool{entriesFile: true, pinFile: true}
 	for i, e := range slices.Concat(d.Entries, d.Former) {
+		var err error
+		if e.Content.IsOwn && e.Content.source != "" {
+			if e.Content, err = dir.snapshot(e.Content, others); err != nil {
+				return fmt.Errorf("%s: %w", e.Path, err)
+			}
+		}
 		entry := storedEntry{
 			Path: e.Path, Written: e.Written, Kind: e.Kind, Size: e.Content.size, Sum: e.Content.sum, Target: []byte(e.Target), Perm: e.Perm, Secret: e.Content.Secret, IsOwn: e.Content.IsOwn,
 			KeepPerm: e.KeepPerm, Capability: e.Capability, Owner: e.Owner.String(), OwnerNames: e.OwnerNames.String(), By: resourcesOf(e), Units: e.Units,
 		}
-		var err error
 		if e.Content.size > maxInlineSize {
 			needed[e.Content.sum.String()] = true
 			err = dir.saveContent(e.Content, others)
@@ -195,6 +200,29 @@ func (dir DeclarationDir) saveContent(content Content, others []DeclarationDir) 
 		_, err := io.Copy(to, from)
 		return err
 	})
+}
+
+// snapshot stores a file that its service may have changed since it was read, and returns what was stored.
+func (dir DeclarationDir) snapshot(content Content, others []DeclarationDir) (Content, error) {
+	if err := dir.saveContent(content, others); !errors.Is(err, errChanged) {
+		return content, err
+	}
+	from, err := filetree.OpenRegular(content.source)
+	if err != nil {
+		return content, err
+	}
+	defer from.Close()
+	hash, temp := sha256.New(), dir.path("snapshot")
+	err = durable.Write(temp, 0o600, func(to io.Writer) (err error) {
+		content.size, err = io.Copy(io.MultiWriter(to, hash), io.LimitReader(from, content.size))
+		return err
+	})
+	if err != nil {
+		return content, err
+	}
+	content.sum = object.SumOf(hash)
+	content.source = dir.path(content.sum.String())
+	return content, os.Rename(temp, content.source)
 }
 
 // Load reads the declaration, or returns nil if there is none. Its claims get the given position.

@@ -2,7 +2,9 @@ package files
 
 import (
 	"bytes"
+	"errors"
 	"os"
+	"path/filepath"
 	"reflect"
 	"testing"
 
@@ -57,6 +59,25 @@ func TestLargeContentIsSharedAndOutlivesItsFirstGeneration(t *testing.T) {
 	loaded, err := second.Load("")
 	must(t, err)
 	if got, err := stateOf(loaded.Entries[0]).ReadAll(); !bytes.Equal(got, large) {
+		t.Errorf("got %d bytes, and %v", len(got), err)
+	}
+}
+
+func TestAnOwnSourceIsStoredThoughItHasChanged(t *testing.T) {
+	source, now := filepath.Join(t.TempDir(), "db"), bytes.Repeat([]byte("b"), maxInlineSize+1)
+	must(t, os.WriteFile(source, bytes.Repeat([]byte("a"), len(now)), 0o600))
+	content, err := OnDisk(source)
+	must(t, err)
+	must(t, os.WriteFile(source, now, 0o600))
+	dir := DeclarationDir(t.TempDir())
+	if err := dir.Save(Declaration{Entries: []Entry{{Path: "/var/db", Content: content, Claims: claims}}}, nil); !errors.Is(err, errChanged) {
+		t.Errorf("another source that has changed gives %v", err)
+	}
+	content.IsOwn = true
+	must(t, dir.Save(Declaration{Entries: []Entry{{Path: "/var/db", Content: content, Claims: claims}}}, nil))
+	loaded, err := dir.Load("")
+	must(t, err)
+	if got, err := stateOf(loaded.Entries[0]).ReadAll(); err != nil || !bytes.Equal(got, now) {
 		t.Errorf("got %d bytes, and %v", len(got), err)
 	}
 }

@@ -149,6 +149,8 @@ func (c Content) open() (io.ReadCloser, error) {
 	return &checkedReader{file, sha256.New(), c}, err
 }
 
+var errChanged = errors.New("has changed since the manifests were read")
+
 type checkedReader struct {
 	io.ReadCloser
 	hash    hash.Hash
@@ -159,7 +161,7 @@ func (r *checkedReader) Read(p []byte) (int, error) {
 	n, err := r.ReadCloser.Read(p)
 	r.hash.Write(p[:n])
 	if errors.Is(err, io.EOF) && object.SumOf(r.hash) != r.content.sum {
-		err = fmt.Errorf("%s has changed since the manifests were read", r.content.source)
+		err = fmt.Errorf("%s %w", r.content.source, errChanged)
 	}
 	return n, err
 }
