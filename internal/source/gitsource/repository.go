@@ -67,7 +67,7 @@ func (r repository) git(ctx context.Context, args ...string) (string, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("it took more than %s", limit))
 	defer cancel()
 	settings := []string{
-		"core.autocrlf=false", "core.symlinks=true", "core.hooksPath=/dev/null",
+		"core.autocrlf=false", "core.eol=lf", "core.attributesFile=/dev/null", "core.symlinks=true", "core.hooksPath=/dev/null",
 		"core.fsync=committed", "gc.autoDetach=false", "gc.pruneExpire=1.day.ago", "core.logAllRefUpdates=false",
 		"http.lowSpeedLimit=1", "http.lowSpeedTime=60", "gpg.ssh.allowedSignersFile=" + cmp.Or(r.clone.source.AllowedSigners, os.DevNull),
 		"submodule.recurse=false",
