@@ -77,9 +77,16 @@ func ManifestsInGeneration(d *Desired) []string {
 		}
 	}
 	inGeneration := func(paths []string) (found []string) {
-		for _, path := range paths {
+		for _, path := range slices.Compact(slices.Sorted(slices.Values(paths))) {
 			abs, _ := filepath.Abs(path) // it was read, so there is a working folder
 			found = append(found, abs, realPath(abs))
+			_, _ = rootpath.Resolve(abs, func(name string) (string, error) { // it is only to find the symlinks on the way
+				target, err := rootpath.Dir("/").Readlink(name)
+				if target != "" && rootpath.Under(name, "/etc") {
+					found = append(found, name)
+				}
+				return target, err
+			})
 		}
 		slices.Sort(found)
 		return slices.DeleteFunc(slices.Compact(found), func(path string) bool { return isCommonFolder(path) || !isInGeneration(path) })
