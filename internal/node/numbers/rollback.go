@@ -25,6 +25,10 @@ func NoteRollback(p *pass.Pass, bad, good *sysroot.Deployment) error {
 			leaving[number] = name
 		}
 	}
+	// What has the number of a user who stays may as well be theirs.
+	for _, number := range after.Users {
+		delete(leaving, number)
+	}
 	if err := errors.Join(err1, err2); err != nil || len(leaving) == 0 || bad.Stateroot != good.Stateroot {
 		return err
 	}
