@@ -237,6 +237,7 @@ func (c *carry) run(p *pass.Pass) error {
 	merged, missed, err := merge(p, m, c.truth, into, c.into.ledger)
 	c.noteStaleFolders(p)
 	if err := errors.Join(err, c.refreshOriginals(), c.takeOriginals(p), c.refreshAccess(), durable.SyncFilesystem(into.Root)); err != nil {
+		c.noteHalfway(p)
 		return err
 	}
 	// What was missed by root's own doing is tried again, and keeps failing until it is put right.
@@ -255,4 +256,24 @@ func (c *carry) run(p *pass.Pass) error {
 		return err
 	}
 	return errors.Join(noteAccounts(p, c.truth.Deployment, into), p.Records.History(into.ID()).Save(c.History), unexcused(missed))
+}
+
+// unsettled stands for an edit that was carried by a pass which then failed. It is like no other, so the
+// path is looked at again, whatever has become of that edit.
+var unsettled = object.Sum([]byte("unsettled"))
+
+// noteHalfway records the paths that a failed carry has changed, as far as it can: the failure is reported anyway.
+func (c *carry) noteHalfway(p *pass.Pass) {
+	now, err := read(p, c.into.Deployment)
+	if err != nil || c.how != policy.SinceCarried {
+		return
+	}
+	_ = pass.UpdateRecord(p, c.into.Deployment, func(g *records.Generation) {
+		g.Carried.Changes = g.Carried.Changes.With(nil)
+		for _, name := range slices.Concat(c.Copy, c.Revert) {
+			if now.edits[name] != c.into.edits[name] {
+				g.Carried.Changes[name] = unsettled
+			}
+		}
+	})
 }
