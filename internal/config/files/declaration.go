@@ -212,6 +212,10 @@ func (dir DeclarationDir) snapshot(content Content, others []DeclarationDir) (Co
 		return content, err
 	}
 	defer from.Close()
+	// An account may have made the name lead to a file that it cannot read.
+	if now, err := from.Stat(); err != nil || now.ID != content.file {
+		return content, fmt.Errorf("%s %w", content.source, errChanged)
+	}
 	hash, temp := sha256.New(), dir.path("snapshot")
 	err = durable.Write(temp, 0o600, func(to io.Writer) (err error) {
 		content.size, err = io.Copy(io.MultiWriter(to, hash), io.LimitReader(from, content.size))

@@ -80,4 +80,9 @@ func TestAnOwnSourceIsStoredThoughItHasChanged(t *testing.T) {
 	if got, err := stateOf(loaded.Entries[0]).ReadAll(); err != nil || !bytes.Equal(got, now) {
 		t.Errorf("got %d bytes, and %v", len(got), err)
 	}
+	must(t, os.WriteFile(source+".other", now, 0o600))
+	must(t, os.Rename(source+".other", source))
+	if err := dir.Save(Declaration{Entries: []Entry{{Path: "/var/db", Content: content, Claims: claims}}}, nil); !errors.Is(err, errChanged) {
+		t.Errorf("another file in its place gives %v", err)
+	}
 }

@@ -16,6 +16,7 @@ import (
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/object"
 	"reconcile/internal/sys/filetree"
+	"reconcile/internal/sys/inode"
 )
 
 // Kind is what an entry makes of its path.
@@ -120,6 +121,7 @@ type Content struct {
 
 	data   []byte
 	source string
+	file   inode.ID // of source, when it was read
 	size   int64
 	sum    object.Checksum
 }
@@ -136,9 +138,13 @@ func OnDisk(path string) (Content, error) {
 		return Content{}, err
 	}
 	defer file.Close()
+	info, err := file.Stat()
+	if err != nil {
+		return Content{}, err
+	}
 	hash := sha256.New()
 	size, err := io.Copy(hash, file)
-	return Content{source: path, size: size, sum: object.SumOf(hash)}, err
+	return Content{source: path, file: info.ID, size: size, sum: object.SumOf(hash)}, err
 }
 
 func (c Content) open() (io.ReadCloser, error) {
