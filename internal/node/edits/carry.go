@@ -270,7 +270,7 @@ func (c *carry) noteHalfway(p *pass.Pass) {
 	}
 	_ = pass.UpdateRecord(p, c.into.Deployment, func(g *records.Generation) {
 		g.Carried.Changes = g.Carried.Changes.With(nil)
-		for _, name := range slices.Concat(c.Copy, c.Revert) {
+		for name := range now.edits.With(c.into.edits) {
 			if now.edits[name] != c.into.edits[name] {
 				g.Carried.Changes[name] = unsettled
 			}
