@@ -53,7 +53,20 @@ var outlastGenerations = []string{"/boot", "/dev", "/proc", "/run", "/sys", "/sy
 func isInGeneration(path string) bool {
 	abs, _ := filepath.Abs(path) // without a working folder nothing relative was read
 	resolved := realPath(path)
-	return rootpath.Under(abs, "/etc") || !slices.ContainsFunc(outlastGenerations, func(dir string) bool { return rootpath.Under(resolved, dir) })
+	outlasts := slices.ContainsFunc(outlastGenerations, func(dir string) bool { return rootpath.Under(resolved, dir) })
+	return !outlasts || len(etcLinksTo(abs)) > 0
+}
+
+// etcLinksTo returns the symlinks of /etc through which an absolute path leads.
+func etcLinksTo(path string) (links []string) {
+	_, _ = rootpath.Resolve(path, func(name string) (string, error) { // what cannot be resolved was not read
+		target, err := rootpath.Dir("/").Readlink(name)
+		if target != "" && rootpath.Under(name, "/etc") {
+			links = append(links, name)
+		}
+		return target, err
+	})
+	return links
 }
 
 // ReadsGeneration reports whether the manifests, or files that they name, lie in the running generation.
@@ -79,14 +92,7 @@ func ManifestsInGeneration(d *Desired) []string {
 	inGeneration := func(paths []string) (found []string) {
 		for _, path := range slices.Compact(slices.Sorted(slices.Values(paths))) {
 			abs, _ := filepath.Abs(path) // it was read, so there is a working folder
-			found = append(found, abs, realPath(abs))
-			_, _ = rootpath.Resolve(abs, func(name string) (string, error) { // it is only to find the symlinks on the way
-				target, err := rootpath.Dir("/").Readlink(name)
-				if target != "" && rootpath.Under(name, "/etc") {
-					found = append(found, name)
-				}
-				return target, err
-			})
+			found = append(append(found, abs, realPath(abs)), etcLinksTo(abs)...)
 		}
 		slices.Sort(found)
 		return slices.DeleteFunc(slices.Compact(found), func(path string) bool { return isCommonFolder(path) || !isInGeneration(path) })

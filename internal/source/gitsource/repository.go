@@ -77,7 +77,7 @@ func (r repository) git(ctx context.Context, args ...string) (string, error) {
 		line = append(line, "-c", setting)
 	}
 	cmd := exec.Command(program, append(line, args...)...)
-	cmd.Env = append(os.Environ(), "GIT_TERMINAL_PROMPT=0", "LC_ALL=C", "GIT_LFS_SKIP_SMUDGE=0", "GIT_INDEX_FILE="+filepath.Join(r.gitDir, "index"))
+	cmd.Env = append(os.Environ(), "GIT_TERMINAL_PROMPT=0", "LC_ALL=C", "GIT_ATTR_NOSYSTEM=1", "GIT_LFS_SKIP_SMUDGE=0", "GIT_INDEX_FILE="+filepath.Join(r.gitDir, "index"))
 	if r.gitDir != r.clone.top.gitDir {
 		// A submodule's URL is not the operator's own, and gets only the protocols that git gives it.
 		cmd.Env = append(cmd.Env, "GIT_PROTOCOL_FROM_USER=0")
