@@ -115,6 +115,9 @@ type Rejection struct {
 	Args    string          `json:"args"`
 	Reason  string          `json:"reason"`
 	Time    time.Time       `json:"time"`
+	// IsRebuild says that the generation before it had the same Result in another tree, as after a change
+	// of account numbers. That one cannot serve, so the content would be built again.
+	IsRebuild bool `json:"rebuild,omitempty"`
 	// Others were in the menu at the time. That one of them works says nothing about this content.
 	Others []ID `json:"others,omitempty"`
 }
@@ -122,7 +125,7 @@ type Rejection struct {
 // Narrowed returns the rejection of a generation that a rollback leaves for good, whose base is given.
 // If good can take its place with the same declared content, that is not at fault, and nothing is covered.
 func (r Rejection) Narrowed(bad, good Generation, base object.Checksum) Rejection {
-	if bad.Stateroot != good.Stateroot || bad.Deployment != "" && bad.Deployment != good.Deployment {
+	if r.IsRebuild || bad.Stateroot != good.Stateroot || bad.Deployment != "" && bad.Deployment != good.Deployment {
 		return r
 	}
 	if !r.Result.IsZero() && r.Result == good.Result || r.Inputs.IsZero() && r.Content == base {
@@ -185,7 +188,7 @@ func (m Machine) Rule(r Rejection, c Content, inUse Generation) Ruling {
 		return Holds
 	case provedGood && !slices.Contains(r.Others, inUse.ID):
 		return Ends
-	case inUse.Result == c.Result && string(inUse.ID) != r.Generation:
+	case inUse.Result == c.Result && string(inUse.ID) != r.Generation && !r.IsRebuild:
 		return Idle
 	}
 	return Holds

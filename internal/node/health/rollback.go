@@ -39,6 +39,7 @@ func Reject(ctx context.Context, p *pass.Pass, bad *sysroot.Deployment, reason s
 	rejection.Others = slices.DeleteFunc(menu.IDs(), func(id policy.ID) bool { return id == pass.Name(bad) })
 	if wasDefault {
 		base, _ := p.Stored(pass.OriginOf(list[0]).Base) // as in rejectionOf
+		rejection.IsRebuild = !rejection.Result.IsZero() && rejection.Result == menu[0].Result && hasOtherTree(p, bad, list[0])
 		rejection = rejection.Narrowed(survey.Menu[0], menu[0], base.Root.ContentChecksum())
 	}
 	action := pass.Action{Verb: pass.Promote, Target: "back to generation " + list[0].String(), Reason: fmt.Sprintf("%s is rejected: %s", bad, reason)}
@@ -71,6 +72,12 @@ func rejectionOf(p *pass.Pass, bad *sysroot.Deployment, reason string) (policy.R
 		Deployment: origin.Deployment, Generation: bad.ID(), Result: record.Result, Awaited: record.Awaited, Inputs: record.Inputs,
 		Content: base.Root.ContentChecksum(), Args: bad.Args.String(), Reason: reason, Time: time.Now().UTC().Truncate(time.Second),
 	}, err
+}
+
+func hasOtherTree(p *pass.Pass, bad, good *sysroot.Deployment) bool {
+	first, err1 := p.Stored(bad.Commit)
+	second, err2 := p.Stored(good.Commit)
+	return pass.IsBuiltHere(bad) && bad.Stateroot == good.Stateroot && err1 == nil && err2 == nil && first.Root != second.Root
 }
 
 func remember(p *pass.Pass, rejection policy.Rejection) error {
