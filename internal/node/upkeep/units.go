@@ -23,11 +23,13 @@ var daemonReload = records.Unit{Name: "systemd"}
 var unitSources = []string{"/etc/systemd", "/etc/containers/systemd", "/etc/init.d", "/etc/fstab", "/etc/crypttab", "/etc/integritytab", "/etc/veritytab"}
 
 func unitsOf(changes []files.Change) (units []records.Unit) {
+	hasUnitFile := false
 	for _, change := range changes {
-		if len(change.Units) > 0 && slices.ContainsFunc(unitSources, func(source string) bool { return rootpath.Under(change.Path, source) }) {
-			units = append(units, daemonReload)
-		}
+		hasUnitFile = hasUnitFile || slices.ContainsFunc(unitSources, func(source string) bool { return rootpath.Under(change.Path, source) })
 		units = append(units, change.Units...)
+	}
+	if hasUnitFile && len(units) > 0 {
+		units = append(units, daemonReload)
 	}
 	return units
 }
