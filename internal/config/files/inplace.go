@@ -14,9 +14,8 @@ func (s *Scope) keepIfOnlyMode(st *step) {
 	if !s.HoldsData || !isOwnersAlone || !isPlain || !current.Xattrs.Own().Equal(wanted.Xattrs.Own()) {
 		return
 	}
-	opens := current.GID != wanted.GID || wanted.Mode&^current.Mode&0o077 != 0
 	isAsLeft := current.IsAccounts() && st.old.WroteAs.equal(&Access{UID: current.UID, GID: current.GID, Perm: current.Mode.Perm()})
-	if opens && !isAsLeft && s.couldBeRenamed(st.path, current) {
+	if st.opensUp() && !isAsLeft && s.couldBeRenamed(st.path, current) {
 		return
 	}
 	if equal, _ := sameContent(current, wanted); equal { // what cannot be read is replaced

@@ -10,11 +10,16 @@ import (
 // An account can rename what it cannot read. In its folder, a path on record may thus come to hold
 // something private of another owner, which must get neither a declared owner or mode nor an earlier one.
 
+// opensUp reports whether a path gets another owner, or a mode that lets more in.
+func (st *step) opensUp() bool {
+	current, wanted := st.current, st.wanted
+	return current.UID != wanted.UID || current.GID != wanted.GID || wanted.Mode&^current.Mode&0o077 != 0
+}
+
 // checkSwap refuses to open up what may have been renamed.
 func (s *Scope) checkSwap(st *step) error {
 	current, wanted := st.current, st.wanted
-	opens := current.UID != wanted.UID || current.GID != wanted.GID || wanted.Mode&^current.Mode&0o077 != 0
-	if !opens || current.Mode.Type() != wanted.Mode.Type() || !s.mayBeRenamed(st) {
+	if !st.opensUp() || current.Mode.Type() != wanted.Mode.Type() || !s.mayBeRenamed(st) {
 		return nil
 	}
 	return spoiled{fmt.Errorf("%s is now a private %s of %d:%d, which an account could have renamed, so it is not opened up; move it away, or give it the declared owner and mode by hand",

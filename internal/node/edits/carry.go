@@ -264,8 +264,11 @@ var unsettled = object.Sum([]byte("unsettled"))
 
 // noteHalfway records the paths that a failed carry has changed, as far as it can: the failure is reported anyway.
 func (c *carry) noteHalfway(p *pass.Pass) {
+	if c.how != policy.SinceCarried {
+		return
+	}
 	now, err := read(p, c.into.Deployment)
-	if err != nil || c.how != policy.SinceCarried {
+	if err != nil {
 		return
 	}
 	_ = pass.UpdateRecord(p, c.into.Deployment, func(g *records.Generation) {

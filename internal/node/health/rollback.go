@@ -75,9 +75,12 @@ func rejectionOf(p *pass.Pass, bad *sysroot.Deployment, reason string) (policy.R
 }
 
 func hasOtherTree(p *pass.Pass, bad, good *sysroot.Deployment) bool {
+	if !pass.IsBuiltHere(bad) || bad.Stateroot != good.Stateroot {
+		return false
+	}
 	first, err1 := p.Stored(bad.Commit)
 	second, err2 := p.Stored(good.Commit)
-	return pass.IsBuiltHere(bad) && bad.Stateroot == good.Stateroot && err1 == nil && err2 == nil && first.Root != second.Root
+	return err1 == nil && err2 == nil && first.Root != second.Root
 }
 
 func remember(p *pass.Pass, rejection policy.Rejection) error {
