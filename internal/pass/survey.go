@@ -68,7 +68,7 @@ func (s Survey) describe(p *Pass, d *sysroot.Deployment) policy.Generation {
 	if file := p.Records.Generation(string(g.ID)); file.Exists() {
 		record, _ := file.Load() // whatever changes a damaged one reports it
 		g.Recorded, g.Health, g.System, g.Result = true, record.Health, record.System, record.Result
-		g.IsStranger = record.Inputs.IsZero()
+		g.IsStranger, g.IsHalfCarried = record.Inputs.IsZero(), record.Begun.From != ""
 		if record.Carried != nil {
 			g.CarriedFrom, g.NeverRan = policy.ID(record.Carried.From), record.Carried.NeverRan
 		}

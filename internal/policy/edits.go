@@ -125,7 +125,7 @@ type Transfer struct {
 	History History
 }
 
-// Transfer works out a carry. carried is the truth's edits when into last got them.
+// Transfer works out a carry. carried is the truth's edits when into last got them, and what is Unsettled.
 func (c Carry) Transfer(truth, into Etc, carried Edits) Transfer {
 	var before Edits
 	switch c {
@@ -136,7 +136,7 @@ func (c Carry) Transfer(truth, into Etc, carried Edits) Transfer {
 	case SinceCarried:
 		before = carried
 	case SinceLeft:
-		before = truth.whenLeft()
+		before = truth.whenLeft().With(carried)
 	}
 	t := Transfer{Before: before, History: History{From: truth.ID, Received: Edits{}, Merged: Edits{}, Left: Edits{}}}
 	maps.Copy(t.History.Left, into.Edits)

@@ -41,6 +41,8 @@ type Generation struct {
 	System, Result object.Checksum
 	// CarriedFrom is the generation with whose /etc its own is kept in step, until it first runs.
 	CarriedFrom ID
+	// IsHalfCarried says that a carry to it has begun, and has not finished.
+	IsHalfCarried bool
 	// NeverRan says that it was built on the running machine, and has not been seen to run since.
 	NeverRan bool
 	// Ran says that a pass has seen it running. Of one from an image, or from another tool, neither may be known.

@@ -77,7 +77,11 @@ func (m *machine) carry(into *generation) error {
 
 func (m *machine) transfer(how policy.Carry, truth, into *generation) (err error) {
 	offered := truth.etc()
-	t := how.Transfer(offered, into.etc(), into.carried)
+	var before policy.Edits
+	if how == policy.SinceCarried {
+		before = into.carried
+	}
+	t := how.Transfer(offered, into.etc(), before)
 	if how == policy.SinceCarried && maps.Equal(offered.Edits, into.carried) {
 		return nil
 	}

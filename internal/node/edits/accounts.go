@@ -100,7 +100,7 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 	texts, kept := accounts.Texts{}, accounts.Texts{} // kept also has the files that no carry touches
 	for _, name := range accounts.Files {
 		isOwn := slices.Contains(c.Displaced, name) || !isWaiting && common.Text != nil && !bytes.Equal(own.Text[name], common.Text[name])
-		isOwn = isOwn && !c.isPlainCopy(name) && (!isWaiting || c.before[name] != unsettled)
+		isOwn = isOwn && !c.isPlainCopy(name) && (!isWaiting || c.before[name] != policy.Unsettled)
 		switch isCarried := slices.Contains(c.Copy, name) || slices.Contains(c.Revert, name); {
 		case running.Text[name] == nil || own.Text[name] == nil:
 		case isCarried && isOwn:

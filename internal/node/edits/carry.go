@@ -29,6 +29,7 @@ type carry struct {
 	offered     policy.Edits          // those of the truth over which no declared file wins
 	withheld    policy.Edits          // its others
 	before      policy.Edits          // those that into had got before
+	unsettled   policy.Edits          // what a carry that did not finish has written
 	stale       []string              // see staleOriginals
 	misfits     []string              // see sharedOriginals
 	shared      []string              // see sharedOriginals
@@ -52,8 +53,10 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	}
 	c.places = etcmerge.NewDestinations(d.Root, nil)
 	if c.how == policy.SinceCarried {
-		c.before, c.last = maps.Clone(record.Carried.Changes), *record.Carried
+		c.last = *record.Carried
 	}
+	c.unsettled = record.Begun.Written(pass.Name(c.truth.Deployment), c.into.edits)
+	c.before = c.last.Changes.With(c.unsettled)
 	if c.offered, err1 = c.truth.withDrift(); err1 != nil {
 		return nil, err1
 	}
@@ -100,7 +103,7 @@ func planCarry(p *pass.Pass, d *sysroot.Deployment) (*carry, error) {
 	}
 	c.stale = c.staleOriginals()
 	c.shared, c.misfits = c.sharedOriginals()
-	isOnRecord := maps.Equal(c.offered.With(c.withheld), c.last.Changes.With(c.last.Hidden))
+	isOnRecord := record.Begun.From == "" && maps.Equal(c.offered.With(c.withheld), c.last.Changes.With(c.last.Hidden))
 	if c.how == policy.SinceCarried && maps.Equal(c.offered, c.before) && isOnRecord && len(c.stale) == 0 {
 		return nil, nil
 	}
@@ -221,6 +224,9 @@ func (c *carry) actions() (actions []pass.Action) {
 }
 
 func (c *carry) run(p *pass.Pass) error {
+	if err := c.noteBegun(p); err != nil {
+		return err
+	}
 	into := c.into.Deployment
 	m := etcmerge.Merge{Changes: c.truth.changesAt(c.Copy), Undone: c.Revert, Keeps: c.into.ledger.Replaces, Live: true}
 	c.guardFolders(p, &m)
@@ -237,7 +243,6 @@ func (c *carry) run(p *pass.Pass) error {
 	merged, missed, err := merge(p, m, c.truth, into, c.into.ledger)
 	c.noteStaleFolders(p)
 	if err := errors.Join(err, c.refreshOriginals(), c.takeOriginals(p), c.refreshAccess(), durable.SyncFilesystem(into.Root)); err != nil {
-		c.noteHalfway(p)
 		return err
 	}
 	// What was missed by root's own doing is tried again, and keeps failing until it is put right.
@@ -258,25 +263,16 @@ func (c *carry) run(p *pass.Pass) error {
 	return errors.Join(noteAccounts(p, c.truth.Deployment, into), p.Records.History(into.ID()).Save(c.History), unexcused(missed))
 }
 
-// unsettled stands for an edit that was carried by a pass which then failed. It is like no other, so the
-// path is looked at again, whatever has become of that edit.
-var unsettled = object.Sum([]byte("unsettled"))
-
-// noteHalfway records the paths that a failed carry has changed, as far as it can: the failure is reported anyway.
-func (c *carry) noteHalfway(p *pass.Pass) {
-	if c.how != policy.SinceCarried {
-		return
+// noteBegun records what the carry is about to write, so that the next one can make up for a failure or a kill.
+func (c *carry) noteBegun(p *pass.Pass) error {
+	paths := slices.Concat(c.Copy, c.Revert)
+	if c.how == policy.Everything || len(paths) == 0 {
+		return nil
 	}
-	now, err := read(p, c.into.Deployment)
-	if err != nil {
-		return
+	for _, name := range slices.Clone(paths) {
+		paths = append(paths, c.places.Of(name))
 	}
-	_ = pass.UpdateRecord(p, c.into.Deployment, func(g *records.Generation) {
-		g.Carried.Changes = g.Carried.Changes.With(nil)
-		for name := range now.edits.With(c.into.edits) {
-			if now.edits[name] != c.into.edits[name] {
-				g.Carried.Changes[name] = unsettled
-			}
-		}
+	return pass.UpdateRecord(p, c.into.Deployment, func(g *records.Generation) {
+		g.Begun = policy.Begin(pass.Name(c.truth.Deployment), append(paths, accounts.Files...), c.into.edits, c.unsettled)
 	})
 }

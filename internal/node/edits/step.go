@@ -17,12 +17,12 @@ func KeepInStep(ctx context.Context, p *pass.Pass, survey pass.Survey, next poli
 	NoteLeft(ctx, p) // an earlier pass may have died before it could
 	noteArrival(ctx, p, survey)
 	// Once a generation has run, its /etc is its own.
-	if booted := survey.Menu.Get(survey.Booted); booted.CarriedFrom != "" {
+	if booted := survey.Menu.Get(survey.Booted); booted.CarriedFrom != "" || booted.IsHalfCarried {
 		if err := reportMissed(ctx, p, survey.Deployment(booted.CarriedFrom)); err != nil {
 			p.Fail(pass.SysrootID, err)
 		}
 		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error {
-			return pass.UpdateRecord(p, p.Sysroot.Booted, func(g *records.Generation) { g.Carried = nil })
+			return pass.UpdateRecord(p, p.Sysroot.Booted, func(g *records.Generation) { g.Carried, g.Begun = nil, policy.Begun{} })
 		}})
 	}
 	if survey.Booted != "" && !survey.Menu.Get(survey.Booted).Ran {

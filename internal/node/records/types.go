@@ -24,6 +24,8 @@ type Generation struct {
 	Secrets []string `json:"secrets,omitempty"`
 	// Carried is set while its /etc is kept in step with that of another, until it first runs.
 	Carried *Carried `json:"carried,omitempty"`
+	// Begun is set while a carry to it has not finished.
+	Begun policy.Begun `json:"begun,omitzero"`
 }
 
 // Health is the verdict on a generation.
@@ -54,6 +56,7 @@ type Carried struct {
 
 // NoteCarried replaces what the generation has got.
 func (g *Generation) NoteCarried(from string, changes policy.Edits) {
+	g.Begun = policy.Begun{}
 	g.Carried = &Carried{From: from, Changes: changes, HasAccounts: true, NeverRan: g.Carried != nil && g.Carried.NeverRan}
 }
 
