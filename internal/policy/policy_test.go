@@ -302,3 +302,21 @@ func TestAncestor(t *testing.T) {
 		}
 	}
 }
+
+func TestBystanders(t *testing.T) {
+	for name, c := range map[string]struct {
+		front   Generation
+		earlier []ID
+		want    string
+	}{
+		"one of ours":            {Generation{ID: "front"}, nil, "[front old]"},
+		"another tool's new one": {Generation{ID: "front", IsStranger: true}, nil, "[old]"},
+		"one that has run":       {Generation{ID: "front", IsStranger: true, Ran: true}, nil, "[front old]"},
+		"a rollback's own":       {Generation{ID: "front", IsStranger: true}, []ID{"front"}, "[front old]"},
+	} {
+		m := Machine{Menu: Menu{c.front, {ID: "bad"}, {ID: "old"}}}
+		if got := m.Bystanders("bad", []Rejection{{Others: c.earlier}}); fmt.Sprint(got) != c.want {
+			t.Errorf("%s: got %v, want %s", name, got, c.want)
+		}
+	}
+}

@@ -65,6 +65,18 @@ func (m Machine) RollBack(bad ID) (Menu, bool) {
 	return m.Menu.Promote(m.Menu.Get(good)), true
 }
 
+// Bystanders returns the Others of a generation's rejection. A default that another tool has put before it,
+// and that has never run, is none: it has yet to prove itself. earlier are the rejections on record.
+func (m Machine) Bystanders(bad ID, earlier []Rejection) []ID {
+	others := m.Menu.without(bad)
+	// A rollback that was cut short has put it there itself.
+	isFallback := slices.ContainsFunc(earlier, func(r Rejection) bool { return slices.Contains(r.Others, m.Menu.Default()) })
+	if front := m.Menu[0]; front.ID != bad && front.IsStranger && !front.Ran && !isFallback {
+		others = others.without(front.ID)
+	}
+	return others.IDs()
+}
+
 // WithVerdicts returns the menu with every generation unhealthy that a rollback has left, also if that
 // was cut short before it could say so.
 func (m Menu) WithVerdicts(rejections []Rejection) Menu {

@@ -36,7 +36,8 @@ func Reject(ctx context.Context, p *pass.Pass, bad *sysroot.Deployment, reason s
 	if err != nil {
 		return err
 	}
-	rejection.Others = slices.DeleteFunc(menu.IDs(), func(id policy.ID) bool { return id == pass.Name(bad) })
+	earlier, _ := p.Records.Rejections().Load() // remember deals with a damaged one
+	rejection.Others = survey.Bystanders(pass.Name(bad), earlier)
 	if wasDefault {
 		base, _ := p.Stored(pass.OriginOf(list[0]).Base) // as in rejectionOf
 		rejection.IsRebuild = !rejection.Result.IsZero() && rejection.Result == menu[0].Result && hasOtherTree(p, bad, list[0])
