@@ -6,9 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"os"
 	"path"
-	"path/filepath"
 	"slices"
 	"strings"
 	"unicode"
@@ -18,12 +16,10 @@ import (
 	"reconcile/internal/config/files"
 	"reconcile/internal/config/template"
 	"reconcile/internal/node/records"
-	"reconcile/internal/ostree/object"
 	"reconcile/internal/pass"
 	"reconcile/internal/source/standin"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
-	"reconcile/internal/sys/rootpath"
 )
 
 // reader turns one Overlay into entries.
@@ -141,85 +137,6 @@ func (r *reader) readInline(field string, f v1.File) (err error) {
 	return err
 }
 
-// place is a path in an Overlay's directory.
-type place struct {
-	source, target string
-	depth          int
-	// isPrivate says that a folder above keeps it from other accounts, and will not in the target.
-	isPrivate bool
-}
-
-func (r *reader) readDir(dir place) {
-	entries, err := os.ReadDir(dir.source)
-	if dir.depth > object.MaxDepth {
-		entries, err = nil, object.ErrTooDeep
-	}
-	if err != nil {
-		r.desired.FailAt(r.Overlay, "spec.directory", err)
-	}
-	for _, entry := range entries {
-		at := place{filepath.Join(dir.source, entry.Name()), path.Join(dir.target, entry.Name()), dir.depth + 1, dir.isPrivate}
-		// It belongs to the checkout, and no revision has it.
-		if entry.Name() == ".git" && (dir.depth == 0 || isGitLink(at.source) || standin.IsSubmodule(dir.source)) {
-			if rootpath.Under(at.target, "/etc") || rootpath.Under(at.target, "/var") {
-				continue
-			}
-			// The first release laid it, so to leave it out of the commit would make a new generation.
-			pass.Warn(r.desired, r.ID(), at.source, "it belongs to the checkout, and is laid as %s; to be rid of it, use --git, or a copy of the folder that has no .git", at.target)
-		}
-		if err := r.readEntry(at); err != nil {
-			r.desired.FailAt(r.Overlay, "spec.directory", err)
-		}
-	}
-}
-
-// isGitLink reports whether a file only ties a submodule or a worktree to its repository.
-func isGitLink(source string) bool {
-	file, err := filetree.OpenRegular(source)
-	if err != nil {
-		return false
-	}
-	defer file.Close()
-	const prefix = "gitdir: "
-	start, _ := io.ReadAll(io.LimitReader(file, int64(len(prefix)))) // a folder gives nothing
-	return string(start) == prefix
-}
-
-func (r *reader) readEntry(at place) error {
-	info, err := inode.Read(at.source)
-	if err != nil {
-		return err
-	}
-	if !v1.IsTargetPath(at.target) || object.CheckName(path.Base(at.target)) != nil {
-		return fmt.Errorf("%q: the name has control characters, or is not UTF-8", at.source)
-	}
-	e := files.Entry{Path: at.target, Perm: info.Mode.Perm()}
-	switch info.Mode.Type() {
-	case inode.Directory:
-		// git records no mode for a folder, so the usual ones say nothing about one that exists: to
-		// take them would open up /root. Nor does a checkout's umask get to close /etc or /usr.
-		e.Kind, e.KeepPerm = files.Folder, e.Perm&^0o2020 == 0o755 || at.depth == 1
-		r.add(at.source, e, "")
-		at.isPrivate = at.isPrivate || at.depth == 1 && pass.IsPrivate(r.desired, r.Overlay, at.source)
-		r.readDir(at)
-		return nil
-	case inode.Symlink:
-		e.Kind, e.Target = files.Symlink, info.Target
-	case inode.Regular:
-		e.Capability = info.Xattrs.Get(inode.Capability)
-		e.Content, err = r.readFile(at.source, info)
-		if at.isPrivate && e.Perm&0o004 != 0 {
-			e.Perm &^= 0o077
-		}
-		r.warnIfExposed(at.source, e)
-	default:
-		r.desired.Note(r.ID(), fmt.Sprintf("%s is a %s, and is skipped", at.source, info.Mode.Noun()))
-		return nil
-	}
-	r.add(at.source, e, "")
-	return err
-}
-
 // readSource is readFile for a path that may be a symlink, or private itself.
 func (r *reader) readSource(source string) (content files.Content, isPrivate bool, err error) {
 	if source, err = pass.ResolveInput(r.desired, r.Overlay, source); err != nil {
@@ -229,25 +146,40 @@ func (r *reader) readSource(source string) (content files.Content, isPrivate boo
 	if err != nil {
 		return content, false, err
 	}
-	content, err = r.readFile(source, info)
+	content, err = r.readFile(source, info, nil)
 	return content, pass.IsPrivate(r.desired, r.Overlay, source), err
 }
 
-// maxTemplateSize is the size up to which a file is held in memory, and so can be a template.
-const maxTemplateSize = 4 << 20
+const (
+	// maxTemplateSize is the size up to which a text is held in memory, and so can be a template.
+	maxTemplateSize = 4 << 20
+	// smallSize is the size up to which any file is.
+	smallSize = 64 << 10
+)
 
-func (r *reader) readFile(source string, info inode.Info) (content files.Content, err error) {
-	if !info.Mode.IsRegular() {
-		return content, fmt.Errorf("%s is not a file", source)
-	}
+// readStart returns as much of a file as a template can have.
+func readStart(source string, info inode.Info) ([]byte, error) {
 	file, err := filetree.OpenRegular(source)
 	if err != nil {
-		return content, err
+		return nil, err
 	}
 	defer file.Close()
 	data := make([]byte, min(info.Size, maxTemplateSize))
 	if _, err := io.ReadFull(file, data); err != nil {
-		return content, fmt.Errorf("%s: %w", source, err)
+		return nil, fmt.Errorf("%s: %w", source, err)
+	}
+	return data, nil
+}
+
+// readFile reads the data itself if that is nil.
+func (r *reader) readFile(source string, info inode.Info, data []byte) (content files.Content, err error) {
+	if !info.Mode.IsRegular() {
+		return content, fmt.Errorf("%s is not a file", source)
+	}
+	if data == nil {
+		if data, err = readStart(source, info); err != nil {
+			return content, err
+		}
 	}
 	if standin.IsPointer(data) {
 		return content, fmt.Errorf("%s: %w", source, standin.ErrPointer)
@@ -260,7 +192,7 @@ func (r *reader) readFile(source string, info inode.Info) (content files.Content
 	case isBinary && r.hasPlaceholder(data):
 		pass.Warn(r.desired, r.ID(), source, "it is UTF-16 or has a NUL byte, so its placeholders are not filled in; save it as UTF-8, or say `template: false`")
 	}
-	if info.Size > maxTemplateSize || len(data) > 64<<10 && isBinary {
+	if info.Size > maxTemplateSize || len(data) > smallSize && isBinary {
 		return files.OnDisk(source)
 	}
 	return r.fill(data, func(line int) string { return fmt.Sprintf("%s:%d", source, line) }), nil
@@ -268,7 +200,7 @@ func (r *reader) readFile(source string, info inode.Info) (content files.Content
 
 // hasPlaceholder reports whether a small binary file is text that refers to a variable, but for its NULs.
 func (r *reader) hasPlaceholder(data []byte) bool {
-	if len(data) > 64<<10 {
+	if len(data) > smallSize {
 		return false
 	}
 	names := template.Names(bytes.ReplaceAll(data, []byte{0}, nil))
