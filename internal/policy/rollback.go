@@ -65,13 +65,17 @@ func (m Machine) RollBack(bad ID) (Menu, bool) {
 	return m.Menu.Promote(m.Menu.Get(good)), true
 }
 
+// IsUntried reports whether another tool has made a generation, and nothing has judged it yet. One that was
+// in the menu at a rollback may be the very one that the machine fell back on.
+func (g Generation) IsUntried(rejections []Rejection) bool {
+	return g.IsStranger && g.Health == "" && !slices.ContainsFunc(rejections, func(r Rejection) bool { return slices.Contains(r.Others, g.ID) })
+}
+
 // Bystanders returns the Others of a generation's rejection. A default that another tool has put before it,
 // and that has never run, is none: it has yet to prove itself. earlier are the rejections on record.
 func (m Machine) Bystanders(bad ID, earlier []Rejection) []ID {
 	others := m.Menu.without(bad)
-	// A rollback that was cut short has put it there itself.
-	isFallback := slices.ContainsFunc(earlier, func(r Rejection) bool { return slices.Contains(r.Others, m.Menu.Default()) })
-	if front := m.Menu[0]; front.ID != bad && front.IsStranger && !front.Ran && !isFallback {
+	if front := m.Menu[0]; front.ID != bad && !front.Ran && front.IsUntried(earlier) {
 		others = others.without(front.ID)
 	}
 	return others.IDs()

@@ -75,8 +75,3 @@ func hasRejection(p *pass.Pass, stateroot string) bool {
 func wasRolledBack(p *pass.Pass, d *sysroot.Deployment) bool {
 	return anyRejection(p, func(r policy.Rejection) bool { return strings.HasPrefix(path.Base(r.Generation), d.Commit.String()) })
 }
-
-// hasOutlivedRollback reports whether a generation was in the menu when another was rolled back.
-func hasOutlivedRollback(p *pass.Pass, id policy.ID) bool {
-	return anyRejection(p, func(r policy.Rejection) bool { return slices.Contains(r.Others, id) })
-}

@@ -19,8 +19,9 @@ func (w work) tryStranger(ctx context.Context) {
 		return
 	}
 	survey := pass.SurveyOf(p)
+	rejections, _ := p.Records.Rejections().Load() // checkRejections reports a damaged one
 	g, fallback := survey.Menu[0], p.LastHealthy(d, p.Sysroot.Deployments)
-	if !g.IsStranger || g.Health != "" || fallback == nil || hasOutlivedRollback(p, g.ID) {
+	if fallback == nil || !g.IsUntried(rejections) {
 		return
 	}
 	checks := w.checksFor(d, fallback)

@@ -44,10 +44,10 @@ func leadsToItself(e files.Entry) bool {
 		return false
 	}
 	place, err := filepath.EvalSymlinks(e.Path)
-	return err == nil && isLive(place) && isSameFile(e.Source, place)
+	return err == nil && isInEtcOrVar(place) && isSameFile(e.Source, place)
 }
 
-func isLive(name string) bool { return rootpath.Under(name, "/etc") || rootpath.Under(name, "/var") }
+func isInEtcOrVar(name string) bool { return rootpath.Under(name, "/etc") || rootpath.Under(name, "/var") }
 
 func isSameFile(a, b string) bool {
 	first, err1 := os.Stat(a)
@@ -67,10 +67,10 @@ func readRootsLink(name string) (string, error) {
 // isSamePlace reports whether a source leads to a declared path of /etc or /var, perhaps by way of the sysroot.
 func isSamePlace(source, declared string, readlink rootpath.Readlink) bool {
 	source, _ = filepath.Abs(source) // it was read, so there is a working folder
-	if source == declared && isLive(declared) {
+	if source == declared && isInEtcOrVar(declared) {
 		return true
 	}
 	source, err1 := rootpath.Resolve(source, readlink)
 	declared, err2 := rootpath.ResolveParent(declared, readlink)
-	return err1 == nil && err2 == nil && isLive(declared) && filepath.Base(source) == filepath.Base(declared) && isSameFile(filepath.Dir(source), filepath.Dir(declared))
+	return err1 == nil && err2 == nil && isInEtcOrVar(declared) && filepath.Base(source) == filepath.Base(declared) && isSameFile(filepath.Dir(source), filepath.Dir(declared))
 }
