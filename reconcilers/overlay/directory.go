@@ -1,13 +1,15 @@
 package overlay
 
 import (
-	"context"
+	"errors"
 	"fmt"
 	"io"
 	"io/fs"
-	"os"
 	"path"
 	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/files"
@@ -16,7 +18,6 @@ import (
 	"reconcile/internal/source/standin"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
-	"reconcile/internal/sys/parallel"
 	"reconcile/internal/sys/rootpath"
 )
 
@@ -28,29 +29,47 @@ type place struct {
 	isPrivate bool
 }
 
-func (r *reader) readDir(dir place) {
-	entries, err := os.ReadDir(dir.source)
-	if dir.depth > object.MaxDepth {
-		entries, err = nil, object.ErrTooDeep
+// readDirectory reads through descriptors, so that it follows no symlink that is put there meanwhile.
+func (r *reader) readDirectory(dir string) error {
+	resolved, err := pass.ResolveInput(r.desired, r.Overlay, dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return &fs.PathError{Op: "open", Path: dir, Err: syscall.ENOENT}
+	} else if err != nil {
+		return err
 	}
+	fd, err := inode.OpenDir(inode.WorkingDir, resolved)
 	if err != nil {
-		r.desired.FailAt(r.Overlay, "spec.directory", err)
+		return err
 	}
-	ahead := readAhead(dir.source, entries)
+	defer fd.Close()
+	return r.readDir(fd, place{source: dir, target: "/", isPrivate: pass.IsPrivate(r.desired, r.Overlay, dir)})
+}
+
+func (r *reader) readDir(fd inode.FD, dir place) error {
+	if dir.depth > object.MaxDepth {
+		return object.ErrTooDeep
+	}
+	entries, err := fd.List()
+	if err != nil {
+		return fmt.Errorf("%s: %w", dir.source, err)
+	}
+	slices.SortFunc(entries, func(a, b inode.Name) int { return strings.Compare(a.Name, b.Name) })
+	ahead := readAhead(fd, entries)
 	for i, entry := range entries {
-		at := place{filepath.Join(dir.source, entry.Name()), path.Join(dir.target, entry.Name()), dir.depth + 1, dir.isPrivate}
+		at := place{filepath.Join(dir.source, entry.Name), path.Join(dir.target, entry.Name), dir.depth + 1, dir.isPrivate}
 		// It belongs to the checkout, and no revision has it.
-		if entry.Name() == ".git" && (dir.depth == 0 || isGitLink(at.source) || standin.IsSubmodule(dir.source)) {
+		if entry.Name == ".git" && (dir.depth == 0 || isGitLink(at.source) || standin.IsSubmodule(dir.source)) {
 			if rootpath.Under(at.target, "/etc") || rootpath.Under(at.target, "/var") {
 				continue
 			}
 			// The first release laid it, so to leave it out of the commit would make a new generation.
 			pass.Warn(r.desired, r.ID(), at.source, "it belongs to the checkout, and is laid as %s; to be rid of it, use --git, or a copy of the folder that has no .git", at.target)
 		}
-		if err := r.readEntry(at, ahead[i]); err != nil {
+		if err := r.readEntry(fd, at, ahead[i]); err != nil {
 			r.desired.FailAt(r.Overlay, "spec.directory", err)
 		}
 	}
+	return nil
 }
 
 // isGitLink reports whether a file only ties a submodule or a worktree to its repository.
@@ -65,11 +84,15 @@ func isGitLink(source string) bool {
 	return string(start) == prefix
 }
 
-func (r *reader) readEntry(at place, f found) error {
-	info, err := f.info, f.err
-	if err != nil {
-		return err
+// readEntry opens the entry unless f has it already.
+func (r *reader) readEntry(dir inode.FD, at place, f *opened) (err error) {
+	if f == nil {
+		if f, err = open(dir, filepath.Base(at.source)); err != nil {
+			return fmt.Errorf("%s: %w", at.source, causeOf(err))
+		}
+		defer f.fd.Close()
 	}
+	info := f.Info
 	if !v1.IsTargetPath(at.target) || object.CheckName(path.Base(at.target)) != nil {
 		return fmt.Errorf("%q: the name has control characters, or is not UTF-8", at.source)
 	}
@@ -81,13 +104,12 @@ func (r *reader) readEntry(at place, f found) error {
 		e.Kind, e.KeepPerm = files.Folder, e.Perm&^0o2020 == 0o755 || at.depth == 1
 		r.add(at.source, e, "")
 		at.isPrivate = at.isPrivate || at.depth == 1 && pass.IsPrivate(r.desired, r.Overlay, at.source)
-		r.readDir(at)
-		return nil
+		return r.readDir(f.fd, at)
 	case inode.Symlink:
 		e.Kind, e.Target = files.Symlink, info.Target
 	case inode.Regular:
 		e.Capability = info.Xattrs.Get(inode.Capability)
-		e.Content, err = r.readFile(at.source, info, f.data)
+		e.Content, err = r.readFile(at.source, f)
 		if at.isPrivate && e.Perm&0o004 != 0 {
 			e.Perm &^= 0o077
 		}
@@ -98,23 +120,4 @@ func (r *reader) readEntry(at place, f found) error {
 	}
 	r.add(at.source, e, "")
 	return err
-}
-
-// found is what lies at a source. data is nil unless it has been read already.
-type found struct {
-	info inode.Info
-	data []byte
-	err  error
-}
-
-// readAhead looks at the entries of a folder side by side, and reads its small files.
-func readAhead(dir string, entries []fs.DirEntry) []found {
-	all, _ := parallel.Map(context.Background(), parallel.NewPool(), entries, func(entry fs.DirEntry) (f found, _ error) {
-		source := filepath.Join(dir, entry.Name())
-		if f.info, f.err = inode.Read(source); f.info.Mode.IsRegular() && f.info.Size <= smallSize {
-			f.data, _ = readStart(source, f.info) // readFile tries again, and reports it
-		}
-		return f, nil
-	})
-	return all
 }

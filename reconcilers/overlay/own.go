@@ -47,7 +47,9 @@ func leadsToItself(e files.Entry) bool {
 	return err == nil && isInEtcOrVar(place) && isSameFile(e.Source, place)
 }
 
-func isInEtcOrVar(name string) bool { return rootpath.Under(name, "/etc") || rootpath.Under(name, "/var") }
+func isInEtcOrVar(name string) bool {
+	return rootpath.Under(name, "/etc") || rootpath.Under(name, "/var")
+}
 
 func isSameFile(a, b string) bool {
 	first, err1 := os.Stat(a)

@@ -2,10 +2,8 @@ package overlay
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"path"
 	"slices"
 	"strings"
@@ -18,7 +16,6 @@ import (
 	"reconcile/internal/node/records"
 	"reconcile/internal/pass"
 	"reconcile/internal/source/standin"
-	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
 )
 
@@ -39,11 +36,8 @@ func (r *reader) read() {
 		r.units = append(r.units, records.Unit{Name: name, Restart: true})
 	}
 	if r.Spec.Directory != "" {
-		dir := r.desired.Input(r.Spec.Directory)
-		if _, err := pass.ResolveInput(r.desired, r.Overlay, dir); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := r.readDirectory(r.desired.Input(r.Spec.Directory)); err != nil {
 			r.desired.FailAt(r.Overlay, "spec.directory", err)
-		} else {
-			r.readDir(place{source: dir, target: "/", isPrivate: pass.IsPrivate(r.desired, r.Overlay, dir)})
 		}
 	}
 	for i, file := range r.Spec.Files {
@@ -108,6 +102,9 @@ func (r *reader) readInline(field string, f v1.File) (err error) {
 	switch {
 	case f.Absent:
 		e.Kind = files.Absent
+		if strings.ContainsAny(f.Path, "*?") {
+			pass.Warn(r.desired, r.ID(), r.At(field).String(), "%s is the name of one file, and no pattern; list each file that is to be absent", f.Path)
+		}
 	case f.Directory:
 		e.Kind, e.KeepPerm = files.Folder, f.Mode == nil
 	case f.Symlink != "":
@@ -142,44 +139,19 @@ func (r *reader) readSource(source string) (content files.Content, isPrivate boo
 	if source, err = pass.ResolveInput(r.desired, r.Overlay, source); err != nil {
 		return content, false, err
 	}
-	info, err := inode.Read(source)
+	f, err := open(inode.WorkingDir, source)
 	if err != nil {
-		return content, false, err
+		return content, false, fmt.Errorf("%s: %w", source, causeOf(err))
 	}
-	content, err = r.readFile(source, info, nil)
+	defer f.fd.Close()
+	content, err = r.readFile(source, f)
 	return content, pass.IsPrivate(r.desired, r.Overlay, source), err
 }
 
-const (
-	// maxTemplateSize is the size up to which a text is held in memory, and so can be a template.
-	maxTemplateSize = 4 << 20
-	// smallSize is the size up to which any file is.
-	smallSize = 64 << 10
-)
-
-// readStart returns as much of a file as a template can have.
-func readStart(source string, info inode.Info) ([]byte, error) {
-	file, err := filetree.OpenRegular(source)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	data := make([]byte, min(info.Size, maxTemplateSize))
-	if _, err := io.ReadFull(file, data); err != nil {
-		return nil, fmt.Errorf("%s: %w", source, err)
-	}
-	return data, nil
-}
-
-// readFile reads the data itself if that is nil.
-func (r *reader) readFile(source string, info inode.Info, data []byte) (content files.Content, err error) {
+func (r *reader) readFile(source string, f *opened) (content files.Content, err error) {
+	info, data := f.Info, f.start
 	if !info.Mode.IsRegular() {
 		return content, fmt.Errorf("%s is not a file", source)
-	}
-	if data == nil {
-		if data, err = readStart(source, info); err != nil {
-			return content, err
-		}
 	}
 	if standin.IsPointer(data) {
 		return content, fmt.Errorf("%s: %w", source, standin.ErrPointer)
@@ -193,7 +165,7 @@ func (r *reader) readFile(source string, info inode.Info, data []byte) (content 
 		pass.Warn(r.desired, r.ID(), source, "it is UTF-16 or has a NUL byte, so its placeholders are not filled in; save it as UTF-8, or say `template: false`")
 	}
 	if info.Size > maxTemplateSize || len(data) > smallSize && isBinary {
-		return files.OnDisk(source)
+		return files.OnDisk(source, info.ID, io.MultiReader(bytes.NewReader(data), f.fd))
 	}
 	return r.fill(data, func(line int) string { return fmt.Sprintf("%s:%d", source, line) }), nil
 }

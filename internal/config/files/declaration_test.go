@@ -10,6 +10,7 @@ import (
 
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/node/records"
+	"reconcile/internal/sys/inode"
 )
 
 func must(t *testing.T, err error) {
@@ -65,8 +66,11 @@ func TestLargeContentIsSharedAndOutlivesItsFirstGeneration(t *testing.T) {
 
 func TestAnOwnSourceIsStoredThoughItHasChanged(t *testing.T) {
 	source, now := filepath.Join(t.TempDir(), "db"), bytes.Repeat([]byte("b"), maxInlineSize+1)
-	must(t, os.WriteFile(source, bytes.Repeat([]byte("a"), len(now)), 0o600))
-	content, err := OnDisk(source)
+	first := bytes.Repeat([]byte("a"), len(now))
+	must(t, os.WriteFile(source, first, 0o600))
+	info, err := inode.Read(source)
+	must(t, err)
+	content, err := OnDisk(source, info.ID, bytes.NewReader(first))
 	must(t, err)
 	must(t, os.WriteFile(source, now, 0o600))
 	dir := DeclarationDir(t.TempDir())

@@ -131,20 +131,11 @@ func Text(data []byte) Content {
 	return Content{data: data, size: int64(len(data)), sum: object.Sum(data)}
 }
 
-// OnDisk returns the content that the file at path has now. Reading it fails once that has changed.
-func OnDisk(path string) (Content, error) {
-	file, err := filetree.OpenRegular(path)
-	if err != nil {
-		return Content{}, err
-	}
-	defer file.Close()
-	info, err := file.Stat()
-	if err != nil {
-		return Content{}, err
-	}
+// OnDisk returns the content that has been opened at path. Reading it fails once that has changed.
+func OnDisk(path string, id inode.ID, file io.Reader) (Content, error) {
 	hash := sha256.New()
 	size, err := io.Copy(hash, file)
-	return Content{source: path, file: info.ID, size: size, sum: object.SumOf(hash)}, err
+	return Content{source: path, file: id, size: size, sum: object.SumOf(hash)}, err
 }
 
 func (c Content) open() (io.ReadCloser, error) {
