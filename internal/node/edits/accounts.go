@@ -75,6 +75,18 @@ func noteAccounts(p *pass.Pass, from, into *sysroot.Deployment) error {
 	return p.Records.AccountFiles(into.ID()).Save(texts)
 }
 
+// ownAccounts returns the generation's account files without what an unfinished carry has put in them.
+func (c *carry) ownAccounts(p *pass.Pass) (records.AccountFiles, error) {
+	own, err := accountTexts(c.into.Deployment)
+	earlier, _ := p.Records.BegunAccountFiles(c.into.ID()).Load() // without it, all its accounts count as its own
+	for name, text := range earlier.Text {
+		if !c.unsettled[name].IsZero() {
+			own.Text[name] = text
+		}
+	}
+	return own, err
+}
+
 // joinAccounts merges the account files that both generations have edited, account by account, and
 // returns their paths. A useradd in one must not take a user or a password from the other.
 func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
@@ -90,7 +102,7 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 		common, _ = p.Records.LeftAccountFiles(c.truth.ID()).Load()
 	}
 	running, err1 := accountTexts(c.truth.Deployment)
-	own, err2 := accountTexts(c.into.Deployment)
+	own, err2 := c.ownAccounts(p)
 	if err := errors.Join(err1, err2); err != nil {
 		return nil, err
 	}

@@ -272,7 +272,18 @@ func (c *carry) noteBegun(p *pass.Pass) error {
 	for _, name := range slices.Clone(paths) {
 		paths = append(paths, c.places.Of(name))
 	}
-	return pass.UpdateRecord(p, c.into.Deployment, func(g *records.Generation) {
-		g.Begun = policy.Begin(pass.Name(c.truth.Deployment), append(paths, accounts.Files...), c.into.edits, c.unsettled)
-	})
+	hasAccounts := slices.ContainsFunc(paths, func(name string) bool { return slices.Contains(accounts.Files, name) })
+	if hasAccounts {
+		paths = append(paths, accounts.Files...) // one is completed to suit another
+	}
+	own, err := c.ownAccounts(p)
+	if err == nil {
+		err = pass.UpdateRecord(p, c.into.Deployment, func(g *records.Generation) {
+			g.Begun = policy.Begin(pass.Name(c.truth.Deployment), paths, c.into.edits, c.unsettled)
+		})
+	}
+	if err != nil || !hasAccounts {
+		return err
+	}
+	return p.Records.BegunAccountFiles(c.into.ID()).Save(own)
 }

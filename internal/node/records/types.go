@@ -129,6 +129,11 @@ func (s Store) LeftAccountFiles(id string) File[AccountFiles] {
 	return File[AccountFiles]{filepath.Join(s.GenerationDir(id), "accounts-left.json")}
 }
 
+// BegunAccountFiles returns the record of what a deployment had before a carry that has not finished.
+func (s Store) BegunAccountFiles(id string) File[AccountFiles] {
+	return File[AccountFiles]{filepath.Join(s.GenerationDir(id), "accounts-begun.json")}
+}
+
 // Revision returns the record of the git revision that was last applied while a deployment was the default.
 func (s Store) Revision(id string) File[string] {
 	return File[string]{filepath.Join(s.GenerationDir(id), "revision.json")}
