@@ -314,9 +314,13 @@ func TestBystanders(t *testing.T) {
 		"one that has run":       {Generation{ID: "front", IsStranger: true, Ran: true}, nil, "[front old]"},
 		"a rollback's own":       {Generation{ID: "front", IsStranger: true}, []ID{"front"}, "[front old]"},
 	} {
-		m := Machine{Menu: Menu{c.front, {ID: "bad"}, {ID: "old"}}}
+		m := Machine{Menu: Menu{{ID: "new", IsStranger: true}, c.front, {ID: "bad"}, {ID: "old", IsStranger: true}}}
 		if got := m.Bystanders("bad", []Rejection{{Others: c.earlier}}); fmt.Sprint(got) != c.want {
 			t.Errorf("%s: got %v, want %s", name, got, c.want)
 		}
+	}
+	m := Machine{Menu: Menu{{ID: "bad"}, {ID: "copy", IsStranger: true}, {ID: "first", Health: Unhealthy}, {ID: "old"}}}
+	if got := m.Bystanders("bad", nil); fmt.Sprint(got) != "[first old]" {
+		t.Errorf("with one that has failed before: got %v", got)
 	}
 }

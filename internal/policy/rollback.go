@@ -71,14 +71,17 @@ func (g Generation) IsUntried(rejections []Rejection) bool {
 	return g.IsStranger && g.Health == "" && !slices.ContainsFunc(rejections, func(r Rejection) bool { return slices.Contains(r.Others, g.ID) })
 }
 
-// Bystanders returns the Others of a generation's rejection. A default that another tool has put before it,
-// and that has never run, is none: it has yet to prove itself. earlier are the rejections on record.
-func (m Machine) Bystanders(bad ID, earlier []Rejection) []ID {
-	others := m.Menu.without(bad)
-	if front := m.Menu[0]; front.ID != bad && !front.Ran && front.IsUntried(earlier) {
-		others = others.without(front.ID)
+// Bystanders returns the Others of a generation's rejection. What another tool has put before one that
+// failed, and has never run, is not among them: it has yet to prove itself. earlier are the rejections on record.
+func (m Machine) Bystanders(bad ID, earlier []Rejection) (others []ID) {
+	hasFailed := func(g Generation) bool { return g.ID == bad || g.Health == Unhealthy }
+	for i, g := range m.Menu {
+		isUnproven := !g.Ran && g.IsUntried(earlier) && slices.ContainsFunc(m.Menu[i:], hasFailed)
+		if g.ID != bad && !isUnproven {
+			others = append(others, g.ID)
+		}
 	}
-	return others.IDs()
+	return others
 }
 
 // WithVerdicts returns the menu with every generation unhealthy that a rollback has left, also if that
