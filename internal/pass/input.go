@@ -71,7 +71,21 @@ func etcLinksTo(path string) (links []string) {
 
 // ReadsGeneration reports whether the manifests, or files that they name, lie in the running generation.
 func ReadsGeneration(d *Desired) bool {
-	return slices.ContainsFunc(slices.Concat(d.paths, d.Inputs), isInGeneration)
+	return slices.ContainsFunc(slices.Concat(d.paths, d.Inputs, linkedManifests(d)), isInGeneration)
+}
+
+// linkedManifests returns the manifests that may lie elsewhere than the folder which was named: those that
+// are symlinks, and the folders of the others.
+func linkedManifests(d *Desired) (paths []string) {
+	for _, resource := range d.Resources {
+		file := resource.Head().At("").File
+		if info, _ := inode.StatAt(inode.WorkingDir, file); info.Mode.IsSymlink() {
+			paths = append(paths, file)
+		} else if info.Mode.IsRegular() {
+			paths = append(paths, filepath.Dir(file))
+		}
+	}
+	return slices.Compact(paths)
 }
 
 // ManifestsInGeneration returns the paths, real and as named, of the manifests that lie in the running

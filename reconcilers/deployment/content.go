@@ -10,7 +10,6 @@ import (
 	"reconcile/internal/config/files"
 	"reconcile/internal/node/records"
 	"reconcile/internal/ostree/object"
-	"reconcile/internal/pass"
 	"reconcile/internal/policy"
 	"reconcile/internal/source/rootfs"
 	"reconcile/internal/sys/rootpath"
@@ -21,7 +20,7 @@ func (w work) digest() policy.Content {
 	if w.Base.Root == (object.Dir{}) {
 		return policy.Content{}
 	}
-	content := policy.Content{Base: w.Base.Root.ContentChecksum(), Args: w.declaredArgs(), GoesBack: w.pass.Sysroot.Booted != nil && pass.ReadsGeneration(w.pass.Desired)}
+	content := policy.Content{Base: w.Base.Root.ContentChecksum(), Args: w.declaredArgs()}
 	inputs, system, live := sha256.New(), sha256.New(), sha256.New()
 	fmt.Fprintf(inputs, "%s %s %q %v\n", content.Base, w.Packages.Requested, content.Args, w.checks())
 	for _, e := range w.Declared.Files {

@@ -16,8 +16,10 @@ import (
 
 // shapeAll starts the foundations of the Lines that no rejection holds.
 func shapeAll(ctx context.Context, p *pass.Pass) {
+	goesBack := p.Sysroot.Booted != nil && pass.ReadsGeneration(p.Desired)
 	eachLine(func(ctx context.Context, w work) error {
 		w.Content = w.digest()
+		w.Content.GoesBack = goesBack
 		w.Inputs = w.Content.Inputs
 		return w.checkRejections(ctx)
 	})(ctx, p)
