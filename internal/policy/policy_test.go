@@ -319,8 +319,10 @@ func TestBystanders(t *testing.T) {
 			t.Errorf("%s: got %v, want %s", name, got, c.want)
 		}
 	}
-	m := Machine{Menu: Menu{{ID: "bad"}, {ID: "copy", IsStranger: true}, {ID: "first", Health: Unhealthy}, {ID: "old"}}}
-	if got := m.Bystanders("bad", nil); fmt.Sprint(got) != "[first old]" {
-		t.Errorf("with one that has failed before: got %v", got)
+	for _, health := range []Health{Unhealthy, OnTrial} {
+		m := Machine{Menu: Menu{{ID: "bad"}, {ID: "copy", IsStranger: true}, {ID: "first", Health: health}, {ID: "old"}}}
+		if got := m.Bystanders("bad", nil); fmt.Sprint(got) != "[first old]" {
+			t.Errorf("before one that is %s: got %v", health, got)
+		}
 	}
 }

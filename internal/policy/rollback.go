@@ -71,12 +71,12 @@ func (g Generation) IsUntried(rejections []Rejection) bool {
 	return g.IsStranger && g.Health == "" && !slices.ContainsFunc(rejections, func(r Rejection) bool { return slices.Contains(r.Others, g.ID) })
 }
 
-// Bystanders returns the Others of a generation's rejection. What another tool has put before one that
-// failed, and has never run, is not among them: it has yet to prove itself. earlier are the rejections on record.
+// Bystanders returns the Others of a generation's rejection. What another tool has put before one that has
+// failed or is on trial is not among them until it has run. earlier are the rejections on record.
 func (m Machine) Bystanders(bad ID, earlier []Rejection) (others []ID) {
-	hasFailed := func(g Generation) bool { return g.ID == bad || g.Health == Unhealthy }
+	isInDoubt := func(g Generation) bool { return g.ID == bad || g.Health == Unhealthy || g.Health == OnTrial }
 	for i, g := range m.Menu {
-		isUnproven := !g.Ran && g.IsUntried(earlier) && slices.ContainsFunc(m.Menu[i:], hasFailed)
+		isUnproven := !g.Ran && g.IsUntried(earlier) && slices.ContainsFunc(m.Menu[i:], isInDoubt)
 		if g.ID != bad && !isUnproven {
 			others = append(others, g.ID)
 		}
