@@ -118,6 +118,7 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 		case isCarried && isOwn:
 			texts[name] = accounts.Join(name, common.Text[name], running.Text[name], own.Text[name])
 			kept[name] = texts[name]
+		case !isCarried && !c.unsettled[name].IsZero(): // an unfinished carry has made it that of the truth
 		case !isCarried && !c.into.ledger.Replaces(name):
 			kept[name] = own.Text[name]
 		}
