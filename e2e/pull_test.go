@@ -279,6 +279,28 @@ func TestPullChecksSignaturesFirst(t *testing.T) {
 	v.runs("2")
 }
 
+func TestNoRebootIntoACommitThatIsTrustedNoMore(t *testing.T) {
+	need(t, "root")
+	v := newVendor(t)
+	v.remote("gpgKeys: [good.asc, other.asc]")
+	v.release("1", signed)
+	v.apply()
+	v.env = append(v.env, "BOOTED="+v.path(v.generation(0)))
+	booted := filepath.Join(checkout, "e2e/testdata/booted.sh")
+	v.release("2", "--gpg-sign=other@example.org")
+	v.matches(v.run(booted, "reconcile", "apply", "m"), "Reboot to start")
+
+	v.remote("gpgKeys: [good.asc]")
+	v.matches(v.try(booted, "reconcile", "apply", "m", "--reboot").stderr, "waits for its first boot, but commit .* is not trusted")
+	v.matches(v.run(booted, "reconcile", "status"), "trusted no more")
+	v.sh(`test ! -e systemctl.log && test ! -e run-*/reboot-required`)
+
+	v.release("3", signed)
+	v.run(booted, "reconcile", "apply", "m", "--reboot")
+	v.runs("3")
+	v.sh(`grep -q reboot systemctl.log`)
+}
+
 func TestPullFromAnUnreachableRemote(t *testing.T) {
 	v := newVendor(t)
 	v.release("1", signed)

@@ -70,6 +70,13 @@ func NoteCarrying(ctx context.Context, p *Pass) {
 	p.saveBoot(ctx, boot)
 }
 
+// NoteTrust keeps whether the commit of the waiting default is still trusted, as NoteCarrying does.
+func NoteTrust(ctx context.Context, p *Pass, isTrusted bool) {
+	boot := p.boot
+	boot.Distrusted = !isTrusted && boot.Stamp != ""
+	p.saveBoot(ctx, boot)
+}
+
 // decideReboot also sets the flag on which other tools reboot, so a refusal holds for them too.
 func (p *Pass) decideReboot() policy.Reboot {
 	s := p.Sysroot
@@ -81,6 +88,7 @@ func (p *Pass) decideReboot() policy.Reboot {
 		next = p.Menu[0]
 	}
 	machine := SurveyOf(p).Machine
+	machine.Distrusted = p.boot.Distrusted && next == s.Default()
 	machine.Held = Held(p) != "" && !slices.ContainsFunc(p.Active(), func(l *Line) bool { return l.Target == next })
 	decision := machine.Reboot(Name(next), p.Carrying != OutOfStep && !p.boot.OutOfStep)
 	wanted := decision.Required && decision.Refused == ""

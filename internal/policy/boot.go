@@ -8,6 +8,17 @@ type Boot struct {
 	Chosen bool   `json:"chosen,omitempty"`
 	// OutOfStep says that the last attempt to carry edits to the default has failed.
 	OutOfStep bool `json:"outOfStep,omitempty"`
+	// Distrusted says that the default waits with a commit which the keys that are declared now do not accept.
+	Distrusted bool `json:"distrusted,omitempty"`
+}
+
+// with returns the record for the same boot with a default. What is known of another default goes.
+func (b Boot) with(def ID, stamp string) Boot {
+	if b.Default != def {
+		b.OutOfStep, b.Distrusted = false, false
+	}
+	b.Default, b.Stamp = def, stamp
+	return b
 }
 
 // Uptime is what a running machine can tell about its present boot.
@@ -27,7 +38,7 @@ func (b Boot) Observe(now Uptime, booted, def ID) Boot {
 	case booted == def:
 		return Boot{Default: def}
 	case b.Stamp == now.Stamp:
-		return Boot{def, now.Stamp, b.Chosen, b.OutOfStep && b.Default == def}
+		return b.with(def, now.Stamp)
 	}
 	passedOver := b.Default == def || now.Known && b.Default != "" && b.Default != booted
 	return Boot{Default: def, Stamp: now.Stamp, Chosen: passedOver || !now.MenuIsNewer}
@@ -39,7 +50,7 @@ func (b Boot) Switch(now Uptime, booted, def ID) Boot {
 	if booted == def {
 		return Boot{Default: def}
 	}
-	return Boot{def, now.Stamp, b.Chosen, b.OutOfStep && b.Default == def}
+	return b.with(def, now.Stamp)
 }
 
 // Reboot says whether the machine must restart to run its default, and whether it may do so by itself.
@@ -56,6 +67,8 @@ func (m Machine) Reboot(next ID, inStep bool) Reboot {
 		return Reboot{}
 	case m.Chosen:
 		return Reboot{true, "the running generation was chosen at the boot menu; reboot by hand to leave it; unless it was rejected, `reconcile rollback` makes it the default"}
+	case m.Distrusted:
+		return Reboot{true, "the commit of the waiting generation is trusted no more; `reconcile rollback` makes the running one the default"}
 	case m.Held && m.Menu.Get(next).NeverRan && m.Menu.Get(m.Booted).Health != Unhealthy:
 		return Reboot{true, "the waiting generation is declared no more, and what is declared is held; `reconcile rollback` makes the running one the default"}
 	case !inStep:

@@ -105,6 +105,8 @@ type Machine struct {
 	// Held says that a rollback keeps what is declared from being applied, and that the default is
 	// not known to be declared.
 	Held bool
+	// Distrusted is that of the Boot.
+	Distrusted bool
 	// MenuIsNewer is that of the Uptime.
 	MenuIsNewer bool
 }

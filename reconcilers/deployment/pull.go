@@ -1,6 +1,7 @@
 package deployment
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -21,7 +22,12 @@ func (w work) pull(ctx context.Context) error {
 	}
 	puller := puller{work: w, remote: w.pass.Desired.Remotes[source.Remote]}
 	defer puller.close()
-	if err := puller.run(ctx); err != nil {
+	err := puller.run(ctx)
+	// A newer commit takes the place of one that is trusted no more.
+	if distrust := puller.checkWaiting(ctx); err != nil || w.Base.Sum == w.headBase() {
+		err = cmp.Or(distrust, err)
+	}
+	if err != nil {
 		return w.keepBase(w.ID(), fmt.Errorf("pull %s: %w", pass.RefspecOf(w.Line), err))
 	}
 	return nil
@@ -63,8 +69,8 @@ func (p *puller) run(ctx context.Context) error {
 		return p.follow(ctx, sum)
 	}
 	// A commit that is stored may have come from elsewhere, or before the keys changed.
-	commit, err := pull.StoredCommit(p.pass.Objects(), sum)
-	stored := err == nil && p.pass.HasCommit(sum) && p.remote.Verify(commit, source.Ref) == nil
+	commit, err := p.storedVerified(sum)
+	stored := err == nil && p.pass.HasCommit(sum)
 	if !stored {
 		if commit, err = p.fetchVerified(ctx, sum); err != nil {
 			return err
@@ -82,6 +88,38 @@ func (p *puller) run(ctx context.Context) error {
 		}
 	}
 	return p.follow(ctx, sum)
+}
+
+// checkWaiting verifies the commit of a default that has never run, since its key may have been revoked
+// meanwhile. What runs already is not asked for its signature again.
+func (p *puller) checkWaiting(ctx context.Context) (err error) {
+	head, booted := p.Head(), p.pass.Sysroot.Booted
+	if booted == nil || head != p.pass.Sysroot.Default() {
+		return nil
+	}
+	origin := pass.OriginOf(head)
+	isNew := pass.SurveyOf(p.pass).Menu[0].NeverRan && origin.Base != pass.OriginOf(booted).Base
+	if isNew && origin.Source == describeSource(p.Line) {
+		if _, err = p.storedVerified(origin.Base); err != nil {
+			// The remote may have signed it again.
+			if _, again := p.fetchVerified(ctx, origin.Base); again == nil {
+				err = nil
+			}
+		}
+	}
+	pass.NoteTrust(ctx, p.pass, err == nil)
+	if err != nil {
+		return fmt.Errorf("generation %s waits for its first boot, but %w", head, err)
+	}
+	return nil
+}
+
+func (p *puller) storedVerified(sum object.Checksum) (pull.Signed, error) {
+	commit, err := pull.StoredCommit(p.pass.Objects(), sum)
+	if err != nil {
+		return commit, err
+	}
+	return commit, p.remote.Verify(commit, p.Spec.Source.Ref)
 }
 
 func (p *puller) fetchVerified(ctx context.Context, sum object.Checksum) (pull.Signed, error) {

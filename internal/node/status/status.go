@@ -99,7 +99,7 @@ func Read(root string) (*Status, error) {
 		return nil, err
 	}
 	boot := pass.ObserveBoot(s, store)
-	machine := policy.Machine{Booted: pass.Name(s.Booted), Chosen: boot.Chosen}
+	machine := policy.Machine{Booted: pass.Name(s.Booted), Chosen: boot.Chosen, Distrusted: boot.Distrusted}
 	status.RebootRefused = machine.Reboot(pass.Name(s.Default()), !boot.OutOfStep).Refused
 	for _, d := range s.All() {
 		status.Deployments = append(status.Deployments, describe(s, store, d))
