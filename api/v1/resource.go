@@ -64,9 +64,9 @@ type Metadata struct {
 	Name string `json:"name" validate:"required,name"`
 	// Globs on the node's name (`--node`, by default the host name), of which one must match. An empty
 	// list selects no node.
-	Nodes []string `json:"nodes,omitempty" validate:"dive,glob"`
+	Nodes []string `json:"nodes,omitempty" validate:"dive,literal,glob"`
 	// Labels (`--label`) that the node must all have. It may be left out, but not be empty.
-	NodeLabels map[string]string `json:"nodeLabels,omitempty" validate:"dive,keys,required,line,endkeys,line"`
+	NodeLabels map[string]string `json:"nodeLabels,omitempty" validate:"dive,keys,required,line,literal,endkeys,line,literal"`
 }
 
 // Head returns the header itself.

@@ -92,6 +92,7 @@ var rules = map[string]rule{
 	"url":        {matches(`(https?|file)://[^\s\pC]+`), "a URL that starts with https://, http:// or file://"},
 	"mirrors":    {matches(`(mirrorlist=)?(https?|file)://[^\s\pC]+`), "a URL that starts with https://, http:// or file://, or mirrorlist=URL"},
 	"proxy":      {matches(`(https?|socks5h?)://[^\s\pC]+`), "a URL that starts with http://, https:// or socks5://"},
+	"literal":    {func(s string) bool { return !strings.Contains(s, "<[") }, "written out, since documents are selected before variables are read"},
 	"glob":       {isGlob, "a glob such as web-* or db-[!0], with no braces, extglob or leading !"},
 }
 

@@ -12,6 +12,7 @@ import (
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/boot/kernel"
+	"reconcile/internal/config/template"
 	"reconcile/internal/pass"
 	"reconcile/internal/source/container"
 	"reconcile/internal/source/rootfs"
@@ -42,6 +43,11 @@ func fillIn(d *pass.Desired, resource v1.Deployment) *v1.Deployment {
 			changed = changed || filled[i] != text
 		}
 		return filled
+	}
+	for i, arg := range resource.Spec.KernelArgs {
+		if strings.Count(arg, "<[") > len(template.Names([]byte(arg))) {
+			d.FailAt(&resource, fmt.Sprintf("spec.kernelArgs[%d]", i), fmt.Errorf("%q has a <[ that starts no placeholder; write <[NAME]>, with only letters, digits and _", arg))
+		}
 	}
 	resource.Spec.KernelArgs = fill("spec.kernelArgs", resource.Spec.KernelArgs)
 	resource.Spec.HealthChecks = slices.Clone(resource.Spec.HealthChecks)
