@@ -104,6 +104,17 @@ func (p *Pass) Candidates(l *Line) []*sysroot.Deployment {
 	return s.Deployments(s.Candidates(s.describeAll(p, l.Generations), p.IsDefault(l)))
 }
 
+// TrialOf is that of policy.Machine for a deployment of the menu. Only for the running one does it
+// depend on the others.
+func TrialOf(p *Pass, d *sysroot.Deployment, hasChecks bool) records.Health {
+	menu := p.Sysroot.Deployments
+	if d != p.Sysroot.Booted && len(menu) > 0 {
+		menu = slices.Compact([]*sysroot.Deployment{menu[0], d})
+	}
+	s := surveyOf(p, menu)
+	return s.TrialOf(s.Menu.Get(Name(d)), hasChecks)
+}
+
 // Fallback returns the deployment to boot if the first of a list fails its trial. It is nil if that
 // is not on trial, or there is nothing to fall back to.
 func (p *Pass) Fallback(list []*sysroot.Deployment) *sysroot.Deployment {

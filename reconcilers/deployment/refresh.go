@@ -63,9 +63,8 @@ func (w work) refresh(ctx context.Context) error {
 		w.noteContent(&record)
 		record.Secrets = w.secrets(old.Secrets)
 	}
-	survey := pass.SurveyOf(w.pass)
 	record.Checks = w.checks()
-	record.Health = survey.TrialOf(survey.Menu.Get(pass.Name(d)), len(record.Checks) > 0)
+	record.Health = pass.TrialOf(w.pass, d, len(record.Checks) > 0)
 	// A default that is waiting already gets no switch, which would have GRUB count its boots.
 	if s := w.pass.Sysroot; old.Health != policy.OnTrial && record.Health == policy.OnTrial && d == s.Default() && d != s.Booted {
 		w.do(ctx, func() error {
