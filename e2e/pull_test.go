@@ -287,12 +287,17 @@ func TestNoRebootIntoACommitThatIsTrustedNoMore(t *testing.T) {
 	v.apply()
 	v.env = append(v.env, "BOOTED="+v.path(v.generation(0)))
 	booted := filepath.Join(checkout, "e2e/testdata/booted.sh")
-	v.release("2", "--gpg-sign=other@example.org")
+	second := v.release("2", "--gpg-sign=other@example.org")
 	v.matches(v.run(booted, "reconcile", "apply", "m"), "Reboot to start")
 
 	v.remote("gpgKeys: [good.asc]")
-	v.matches(v.try(booted, "reconcile", "apply", "m", "--reboot").stderr, "waits for its first boot, but commit .* is not trusted")
-	v.matches(v.run(booted, "reconcile", "status"), "trusted no more")
+	v.matches(v.try(booted, "reconcile", "apply", "m", "--reboot").stderr, "commit .* is not trusted")
+	v.matches(v.run(booted, "reconcile", "status"), "keys do not accept")
+	for _, source := range []string{"remote: vendor, commit: " + second, "remote: vendor, ref: mistyped", "ref: missing"} {
+		v.declare("Deployment", "os", "{stateroot: edge, source: {"+source+"}}")
+		v.matches(v.try(booted, "reconcile", "apply", "m", "--reboot").stdout, "waits for its first boot, but commit .* is not trusted")
+	}
+	v.declare("Deployment", "os", "{stateroot: edge, source: {remote: vendor, ref: stable}}")
 	v.sh(`test ! -e systemctl.log && test ! -e run-*/reboot-required`)
 
 	v.release("3", signed)

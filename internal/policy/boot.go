@@ -68,7 +68,7 @@ func (m Machine) Reboot(next ID, inStep bool) Reboot {
 	case m.Chosen:
 		return Reboot{true, "the running generation was chosen at the boot menu; reboot by hand to leave it; unless it was rejected, `reconcile rollback` makes it the default"}
 	case m.Distrusted:
-		return Reboot{true, "the commit of the waiting generation is trusted no more; `reconcile rollback` makes the running one the default"}
+		return Reboot{true, "the declared keys do not accept the commit of the waiting generation; `reconcile rollback` makes the running one the default"}
 	case m.Held && m.Menu.Get(next).NeverRan && m.Menu.Get(m.Booted).Health != Unhealthy:
 		return Reboot{true, "the waiting generation is declared no more, and what is declared is held; `reconcile rollback` makes the running one the default"}
 	case !inStep:

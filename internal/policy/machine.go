@@ -120,6 +120,14 @@ func (m Machine) Truth(stateroot string) ID {
 	return m.Menu.Front(stateroot)
 }
 
+// AwaitsFirstBoot reports whether a generation of a running machine is not known to have run. What a
+// rollback returns to is taken to have, unless it is known not to.
+func (m Machine) AwaitsFirstBoot(id ID) bool {
+	g := m.Menu.Get(id)
+	isUnseen := !g.Ran && g.Health != Healthy && m.Menu.Get(m.Booted).Health != Unhealthy
+	return m.Booted != "" && id != m.Booted && (g.NeverRan || isUnseen)
+}
+
 // Proven returns the generation of a stateroot that is best known to boot: the Truth, or else the newest
 // that has run and was not rolled back, or else the oldest.
 func (m Machine) Proven(stateroot string) ID {

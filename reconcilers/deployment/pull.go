@@ -1,7 +1,6 @@
 package deployment
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -22,13 +21,13 @@ func (w work) pull(ctx context.Context) error {
 	}
 	puller := puller{work: w, remote: w.pass.Desired.Remotes[source.Remote]}
 	defer puller.close()
-	err := puller.run(ctx)
-	// A newer commit takes the place of one that is trusted no more.
-	if distrust := puller.checkWaiting(ctx); err != nil || w.Base.Sum == w.headBase() {
-		err = cmp.Or(distrust, err)
-	}
-	if err != nil {
-		return w.keepBase(w.ID(), fmt.Errorf("pull %s: %w", pass.RefspecOf(w.Line), err))
+	if err := puller.run(ctx); err != nil {
+		err = fmt.Errorf("pull %s: %w", pass.RefspecOf(w.Line), err)
+		// To keep the base would make it the default.
+		if puller.distrustsHead && w.Head() != w.pass.Sysroot.Default() {
+			return err
+		}
+		return w.keepBase(w.ID(), err)
 	}
 	return nil
 }
@@ -38,6 +37,8 @@ type puller struct {
 	work
 	remote pull.Remote
 	client *pull.Client
+	// distrustsHead says that the keys do not accept the base of the newest generation, as it is stored.
+	distrustsHead bool
 }
 
 func (p *puller) dial(ctx context.Context) (err error) {
@@ -65,13 +66,14 @@ func (p *puller) run(ctx context.Context) error {
 			return err
 		}
 	}
-	if sum == p.headBase() {
+	if sum == p.headBase() && (!p.pass.IsDefault(p.Line) || !hasUnprovenBase(p.pass, p.Head())) {
 		return p.follow(ctx, sum)
 	}
 	// A commit that is stored may have come from elsewhere, or before the keys changed.
-	commit, err := p.storedVerified(sum)
-	stored := err == nil && p.pass.HasCommit(sum)
+	commit, err := pull.StoredCommit(p.pass.Objects(), sum)
+	stored := err == nil && p.pass.HasCommit(sum) && p.remote.Verify(commit, source.Ref) == nil
 	if !stored {
+		p.distrustsHead = sum == p.headBase()
 		if commit, err = p.fetchVerified(ctx, sum); err != nil {
 			return err
 		}
@@ -88,38 +90,6 @@ func (p *puller) run(ctx context.Context) error {
 		}
 	}
 	return p.follow(ctx, sum)
-}
-
-// checkWaiting verifies the commit of a default that has never run, since its key may have been revoked
-// meanwhile. What runs already is not asked for its signature again.
-func (p *puller) checkWaiting(ctx context.Context) (err error) {
-	head, booted := p.Head(), p.pass.Sysroot.Booted
-	if booted == nil || head != p.pass.Sysroot.Default() {
-		return nil
-	}
-	origin := pass.OriginOf(head)
-	isNew := pass.SurveyOf(p.pass).Menu[0].NeverRan && origin.Base != pass.OriginOf(booted).Base
-	if isNew && origin.Source == describeSource(p.Line) {
-		if _, err = p.storedVerified(origin.Base); err != nil {
-			// The remote may have signed it again.
-			if _, again := p.fetchVerified(ctx, origin.Base); again == nil {
-				err = nil
-			}
-		}
-	}
-	pass.NoteTrust(ctx, p.pass, err == nil)
-	if err != nil {
-		return fmt.Errorf("generation %s waits for its first boot, but %w", head, err)
-	}
-	return nil
-}
-
-func (p *puller) storedVerified(sum object.Checksum) (pull.Signed, error) {
-	commit, err := pull.StoredCommit(p.pass.Objects(), sum)
-	if err != nil {
-		return commit, err
-	}
-	return commit, p.remote.Verify(commit, p.Spec.Source.Ref)
 }
 
 func (p *puller) fetchVerified(ctx context.Context, sum object.Checksum) (pull.Signed, error) {

@@ -35,9 +35,13 @@ func settle(ctx context.Context, p *pass.Pass) {
 		}
 	}
 	for _, line := range p.Lines {
-		if p.IsDefault(line) && !line.IsActive() {
+		if !p.IsDefault(line) {
+			continue
+		}
+		if !line.IsActive() {
 			work{line, p}.tryStranger(ctx)
 		}
+		work{line, p}.checkTrust(ctx)
 	}
 	if recorded, err := p.Records.Held().Load(); recorded != held || err != nil {
 		p.Do(ctx, pass.Task{Resource: pass.SysrootID, Run: func() error { return p.Records.Held().Save(held) }})

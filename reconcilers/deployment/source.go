@@ -15,9 +15,6 @@ import (
 
 // fetch finds the Line's base, and brings it into the repository.
 func fetch(ctx context.Context, w work) error {
-	if w.Spec.Source.Remote == "" && w.pass.IsDefault(w.Line) {
-		pass.NoteTrust(ctx, w.pass, true)
-	}
 	switch source := w.Spec.Source; {
 	case source.Directory != "":
 		return w.importDirectory(ctx, string(source.Directory))
