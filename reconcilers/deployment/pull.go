@@ -16,15 +16,15 @@ import (
 
 func (w work) pull(ctx context.Context) error {
 	source := w.Spec.Source
-	if id := (v1.ID{Kind: v1.KindRemote, Name: source.Remote}); w.pass.Failed(id) {
+	id := v1.ID{Kind: v1.KindRemote, Name: source.Remote}
+	if w.pass.Failed(id) {
 		return w.keepBase(id, nil)
 	}
 	puller := puller{work: w, remote: w.pass.Desired.Remotes[source.Remote]}
 	defer puller.close()
 	if err := puller.run(ctx); err != nil {
 		err = fmt.Errorf("pull %s: %w", pass.RefspecOf(w.Line), err)
-		// To keep the base would make it the default.
-		if puller.distrustsHead && w.Head() != w.pass.Sysroot.Default() {
+		if w.wouldPromoteDistrusted(id) {
 			return err
 		}
 		return w.keepBase(w.ID(), err)
@@ -37,8 +37,6 @@ type puller struct {
 	work
 	remote pull.Remote
 	client *pull.Client
-	// distrustsHead says that the keys do not accept the base of the newest generation, as it is stored.
-	distrustsHead bool
 }
 
 func (p *puller) dial(ctx context.Context) (err error) {
@@ -73,7 +71,6 @@ func (p *puller) run(ctx context.Context) error {
 	commit, err := pull.StoredCommit(p.pass.Objects(), sum)
 	stored := err == nil && p.pass.HasCommit(sum) && p.remote.Verify(commit, source.Ref) == nil
 	if !stored {
-		p.distrustsHead = sum == p.headBase()
 		if commit, err = p.fetchVerified(ctx, sum); err != nil {
 			return err
 		}
