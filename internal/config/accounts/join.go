@@ -17,8 +17,8 @@ var (
 // Join returns own with the accounts and the group members that were added, changed or removed between
 // common and changed.
 func Join(path string, common, changed, own []byte) []byte {
-	before, now := parse(common), parse(changed)
-	lines := slices.DeleteFunc(parse(own), func(l line) bool { return l.isAccount() && find(before, l[0]) != nil && find(now, l[0]) == nil })
+	before, now := parseDistinct(common), parseDistinct(changed)
+	lines := slices.DeleteFunc(parseDistinct(own), func(l line) bool { return l.isAccount() && find(before, l[0]) != nil && find(now, l[0]) == nil })
 	for _, l := range now {
 		old, at := find(before, l[0]), slices.IndexFunc(lines, func(other line) bool { return other[0] == l[0] })
 		switch {
@@ -33,8 +33,28 @@ func Join(path string, common, changed, own []byte) []byte {
 			lines[at] = l
 		}
 	}
-	return format(joinOtherLines(before, now, lines))
+	lines = joinOtherLines(before, now, lines)
+	for _, l := range lines {
+		l[0] = l.name()
+	}
+	return format(lines)
 }
+
+// parseDistinct tells the lines of one account apart, as a group may be split over several. Each gets a
+// colon for every one before it.
+func parseDistinct(text []byte) []line {
+	lines, seen := parse(text), map[string]int{}
+	for _, l := range lines {
+		if name := l[0]; l.isAccount() {
+			l[0] += strings.Repeat(":", seen[name])
+			seen[name]++
+		}
+	}
+	return lines
+}
+
+// name is that of a line from parseDistinct.
+func (l line) name() string { return strings.TrimRight(l[0], ":") }
 
 // FollowRenames returns common and own with the names that groups have been given in changed. Otherwise
 // the members of such a group would all count as new, also those that own has removed.
@@ -125,8 +145,9 @@ func Complete(common, changed, joined Texts) Texts {
 		if slices.Contains(userFiles, path) {
 			needed, lines = users, slices.DeleteFunc(lines, func(l line) bool { return slices.Contains(removed, l[0]) && find(now, l[0]) == nil })
 		}
+		present := slices.Clone(lines)
 		for _, l := range now {
-			if slices.Contains(needed, l[0]) && find(lines, l[0]) == nil {
+			if slices.Contains(needed, l[0]) && find(present, l[0]) == nil {
 				lines = insert(lines, l)
 			}
 		}
@@ -155,14 +176,14 @@ func names(text []byte) (all []string) {
 // putToUse returns the accounts that have changed, the new members of groups, and the primary groups of those users.
 func putToUse(common, changed Texts) (users, groups []string) {
 	for _, path := range Files {
-		before := parse(common[path])
-		for _, l := range parse(changed[path]) {
+		before := parseDistinct(common[path])
+		for _, l := range parseDistinct(changed[path]) {
 			switch old := find(before, l[0]); {
 			case !l.isAccount() || slices.Equal(l, old):
 			case slices.Contains(userFiles, path):
-				users = append(users, l[0])
+				users = append(users, l.name())
 			default:
-				groups, users = append(groups, l[0]), append(users, without(l.members(), old.members())...)
+				groups, users = append(groups, l.name()), append(users, without(l.members(), old.members())...)
 			}
 		}
 	}

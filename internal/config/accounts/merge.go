@@ -35,7 +35,9 @@ func Merge(local, oldDefaults, newDefaults Reader) ([]Update, error) {
 		f := file{path: path, lines: parse(mine), regrouped: regrouped}
 		old := parse(before)
 		for _, incoming := range parse(after) {
-			f.merge(incoming, find(old, incoming[0]))
+			if !incoming.isIn(old) {
+				f.merge(incoming, find(old, incoming[0]))
+			}
 		}
 		if regrouped = f.regrouped; len(f.changes) > 0 {
 			updates = append(updates, Update{path, format(f.lines), f.changes})
