@@ -37,13 +37,16 @@ func newAccounts(from, d *sysroot.Deployment, newDefaults accounts.Reader, ledge
 	return slices.DeleteFunc(updates, func(u accounts.Update) bool { return ledger.Replaces(u.Path) }), err
 }
 
-// rewrite replaces an account file's text, keeps its owner and mode, and returns its fingerprint.
-func rewrite(d *sysroot.Deployment, update accounts.Update) (object.Checksum, error) {
+// rewrite replaces an account file's text, and returns its fingerprint. Without access, it keeps its owner and mode.
+func rewrite(d *sysroot.Deployment, update accounts.Update, access *records.Access) (object.Checksum, error) {
 	path, err := rootpath.Dir(d.Root).Join(update.Path)
 	if err != nil || !rootpath.Under(path, filepath.Join(d.Root, "etc")) {
 		return object.Checksum{}, err // a link into /usr shows the new defaults already
 	}
 	info, err := inode.Read(path)
+	if access != nil {
+		info.UID, info.GID, info.Mode = access.UID, access.GID, inode.Regular|inode.Mode(access.Perm)
+	}
 	if err == nil {
 		err = durable.WriteAs(path, update.Text, info.Meta)
 	}
@@ -55,13 +58,17 @@ func rewrite(d *sysroot.Deployment, update accounts.Update) (object.Checksum, er
 
 // accountTexts returns the account files of a generation.
 func accountTexts(d *sysroot.Deployment) (records.AccountFiles, error) {
-	texts := records.AccountFiles{From: d.ID(), Text: map[string][]byte{}}
+	texts := records.AccountFiles{From: d.ID(), Text: map[string][]byte{}, Access: map[string]records.Access{}}
 	for _, name := range accounts.Files {
 		text, err := rootpath.Dir(d.Root).ReadFile(name)
 		if err != nil {
 			return texts, err
 		}
 		texts.Text[name] = text
+		if path, err := rootpath.Dir(d.Root).Join(name); err == nil && text != nil {
+			meta := metaOf(path)
+			texts.Access[name] = records.Access{UID: meta.UID, GID: meta.GID, Perm: meta.Mode.Perm()}
+		}
 	}
 	return texts, nil
 }
@@ -82,6 +89,9 @@ func (c *carry) ownAccounts(p *pass.Pass) (records.AccountFiles, error) {
 	for name, text := range earlier.Text {
 		if !c.unsettled[name].IsZero() {
 			own.Text[name] = text
+			if access, known := earlier.Access[name]; known {
+				own.Access[name] = access
+			}
 		}
 	}
 	return own, err
@@ -133,7 +143,7 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 		}
 	}
 	for _, name := range joined {
-		if c.History.Left[name], err = rewrite(c.into.Deployment, accounts.Update{Path: name, Text: texts[name]}); err != nil {
+		if c.History.Left[name], err = rewrite(c.into.Deployment, accounts.Update{Path: name, Text: texts[name]}, c.joinAccess(name, common, running, own)); err != nil {
 			return nil, err
 		}
 		// The running generation may be left with the only copy of an account.
@@ -142,6 +152,24 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 		}
 	}
 	return joined, nil
+}
+
+// joinAccess returns the owner and the mode of a joined file: the generation's own, but for what has been
+// changed on the running system. It is nil if that is not known.
+func (c *carry) joinAccess(name string, common, running, own records.AccountFiles) *records.Access {
+	before, known1 := common.Access[name]
+	now, known2 := running.Access[name]
+	joined, known3 := own.Access[name]
+	if !known1 || !known2 || !known3 {
+		return nil
+	}
+	if now.Perm != before.Perm {
+		joined.Perm = now.Perm
+	}
+	if isDeclared := c.truth.decides(name) || c.into.decides(name); !isDeclared && (now.UID != before.UID || now.GID != before.GID) {
+		joined.UID, joined.GID = now.UID, now.GID
+	}
+	return &joined
 }
 
 // isPlainCopy reports whether an account file is one that an older reconcile has copied whole.

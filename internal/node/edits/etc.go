@@ -144,7 +144,7 @@ func merge(p *pass.Pass, m etcmerge.Merge, from *etc, into *sysroot.Deployment, 
 	for _, update := range updates {
 		// An account file that is the generation's own lacks nothing that a carry could have taken out.
 		if err == nil && slices.ContainsFunc(m.Changes, func(c etcmerge.Change) bool { return c.Path == update.Path }) {
-			merged[update.Path], err = rewrite(into, update)
+			merged[update.Path], err = rewrite(into, update, nil)
 		}
 	}
 	return merged, missed, errors.Join(err, label(into))

@@ -117,6 +117,15 @@ func (s Store) Birth(id string) File[Birth] {
 type AccountFiles struct {
 	From string            `json:"from"`
 	Text map[string][]byte `json:"text"`
+	// Access has an entry for each file that exists.
+	Access map[string]Access `json:"access,omitempty"`
+}
+
+// Access is the owner and the mode of a file.
+type Access struct {
+	UID  uint32 `json:"uid"`
+	GID  uint32 `json:"gid"`
+	Perm uint32 `json:"perm"`
 }
 
 // AccountFiles returns the record of what a deployment last got.
