@@ -17,8 +17,8 @@ var (
 // Join returns own with the accounts and the group members that were added, changed or removed between
 // common and changed.
 func Join(path string, common, changed, own []byte) []byte {
-	before, now := parseDistinct(common), parseDistinct(changed)
-	lines := slices.DeleteFunc(parseDistinct(own), func(l line) bool { return l.isAccount() && find(before, l[0]) != nil && find(now, l[0]) == nil })
+	before, now := parseDistinct(path, common), parseDistinct(path, changed)
+	lines := slices.DeleteFunc(parseDistinct(path, own), func(l line) bool { return l.isAccount() && find(before, l[0]) != nil && find(now, l[0]) == nil })
 	for _, l := range now {
 		old, at := find(before, l[0]), slices.IndexFunc(lines, func(other line) bool { return other[0] == l[0] })
 		switch {
@@ -37,24 +37,8 @@ func Join(path string, common, changed, own []byte) []byte {
 	for _, l := range lines {
 		l[0] = l.name()
 	}
-	return format(lines)
+	return format(splitAsIn(path, parse(own), lines))
 }
-
-// parseDistinct tells the lines of one account apart, as a group may be split over several. Each gets a
-// colon for every one before it.
-func parseDistinct(text []byte) []line {
-	lines, seen := parse(text), map[string]int{}
-	for _, l := range lines {
-		if name := l[0]; l.isAccount() {
-			l[0] += strings.Repeat(":", seen[name])
-			seen[name]++
-		}
-	}
-	return lines
-}
-
-// name is that of a line from parseDistinct.
-func (l line) name() string { return strings.TrimRight(l[0], ":") }
 
 // FollowRenames returns common and own with the names that groups have been given in changed. Otherwise
 // the members of such a group would all count as new, also those that own has removed.
@@ -151,8 +135,9 @@ func Complete(common, changed, joined Texts) Texts {
 				lines = insert(lines, l)
 			}
 		}
+		whole := unsplit(path, now)
 		for _, l := range lines {
-			gone := without(removed, find(now, l[0]).members())
+			gone := without(removed, find(whole, l[0]).members())
 			if members := without(l.members(), gone); slices.Contains(groupFiles, path) && len(members) < len(l.members()) {
 				l[membersField] = strings.Join(members, ",")
 			}
@@ -176,8 +161,8 @@ func names(text []byte) (all []string) {
 // putToUse returns the accounts that have changed, the new members of groups, and the primary groups of those users.
 func putToUse(common, changed Texts) (users, groups []string) {
 	for _, path := range Files {
-		before := parseDistinct(common[path])
-		for _, l := range parseDistinct(changed[path]) {
+		before := parseDistinct(path, common[path])
+		for _, l := range parseDistinct(path, changed[path]) {
 			switch old := find(before, l[0]); {
 			case !l.isAccount() || slices.Equal(l, old):
 			case slices.Contains(userFiles, path):

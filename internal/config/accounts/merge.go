@@ -33,8 +33,8 @@ func Merge(local, oldDefaults, newDefaults Reader) ([]Update, error) {
 			continue // the new default takes its place whole
 		}
 		f := file{path: path, lines: parse(mine), regrouped: regrouped}
-		old := parse(before)
-		for _, incoming := range parse(after) {
+		old := unsplit(path, parse(before))
+		for _, incoming := range unsplit(path, parse(after)) {
 			if !incoming.isIn(old) {
 				f.merge(incoming, find(old, incoming[0]))
 			}
@@ -75,8 +75,8 @@ func (f *file) merge(incoming, old line) {
 	case mine == nil && old == nil:
 		f.add(incoming)
 	case mine != nil && (f.path == "/etc/group" || f.path == "/etc/gshadow") && len(mine) > membersField:
-		for _, member := range incoming.members() {
-			if !slices.Contains(old.members(), member) && !slices.Contains(mine.members(), member) {
+		for _, member := range without(incoming.members(), old.members()) {
+			if !slices.Contains(find(unsplit(f.path, f.lines), mine[0]).members(), member) {
 				mine[membersField] = strings.Join(append(mine.members(), member), ",")
 				f.changes = append(f.changes, fmt.Sprintf("add %s to the group %s", member, mine[0]))
 			}
