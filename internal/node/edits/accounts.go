@@ -45,7 +45,7 @@ func rewrite(d *sysroot.Deployment, update accounts.Update, access *records.Acce
 	}
 	info, err := inode.Read(path)
 	if access != nil {
-		info.UID, info.GID, info.Mode = access.UID, access.GID, inode.Regular|inode.Mode(access.Perm)
+		info.Meta = withAccess(info.Meta, *access)
 	}
 	if err == nil {
 		err = durable.WriteAs(path, update.Text, info.Meta)
@@ -66,8 +66,9 @@ func accountTexts(d *sysroot.Deployment) (records.AccountFiles, error) {
 		}
 		texts.Text[name] = text
 		if path, err := rootpath.Dir(d.Root).Join(name); err == nil && text != nil {
-			meta := metaOf(path)
-			texts.Access[name] = records.Access{UID: meta.UID, GID: meta.GID, Perm: meta.Mode.Perm()}
+			if info, err := inode.Read(path); err == nil {
+				texts.Access[name] = accessOf(info.Meta)
+			}
 		}
 	}
 	return texts, nil
@@ -143,7 +144,7 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 		}
 	}
 	for _, name := range joined {
-		if c.History.Left[name], err = rewrite(c.into.Deployment, accounts.Update{Path: name, Text: texts[name]}, c.joinAccess(name, common, running, own)); err != nil {
+		if c.History.Left[name], err = rewrite(c.into.Deployment, accounts.Update{Path: name, Text: texts[name]}, c.joinAccess(p, name, common, running, own)); err != nil {
 			return nil, err
 		}
 		// The running generation may be left with the only copy of an account.
@@ -152,24 +153,6 @@ func (c *carry) joinAccounts(p *pass.Pass) (joined []string, err error) {
 		}
 	}
 	return joined, nil
-}
-
-// joinAccess returns the owner and the mode of a joined file: the generation's own, but for what has been
-// changed on the running system. It is nil if that is not known.
-func (c *carry) joinAccess(name string, common, running, own records.AccountFiles) *records.Access {
-	before, known1 := common.Access[name]
-	now, known2 := running.Access[name]
-	joined, known3 := own.Access[name]
-	if !known1 || !known2 || !known3 {
-		return nil
-	}
-	if now.Perm != before.Perm {
-		joined.Perm = now.Perm
-	}
-	if isDeclared := c.truth.decides(name) || c.into.decides(name); !isDeclared && (now.UID != before.UID || now.GID != before.GID) {
-		joined.UID, joined.GID = now.UID, now.GID
-	}
-	return &joined
 }
 
 // isPlainCopy reports whether an account file is one that an older reconcile has copied whole.

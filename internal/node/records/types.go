@@ -121,11 +121,12 @@ type AccountFiles struct {
 	Access map[string]Access `json:"access,omitempty"`
 }
 
-// Access is the owner and the mode of a file.
+// Access is the owner, the mode and the ACL of a file.
 type Access struct {
 	UID  uint32 `json:"uid"`
 	GID  uint32 `json:"gid"`
 	Perm uint32 `json:"perm"`
+	ACL  []byte `json:"acl,omitempty"`
 }
 
 // AccountFiles returns the record of what a deployment last got.
