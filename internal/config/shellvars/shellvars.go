@@ -32,6 +32,9 @@ type UndefinedError struct {
 }
 
 func (e *UndefinedError) Error() string {
+	if len(e.Name) == 1 && strings.ContainsAny(e.Name, "$!?#@*-0123456789") {
+		return fmt.Sprintf("$%s has no value here; if it is meant as text, put the value in single quotes", e.Name)
+	}
 	return fmt.Sprintf("$%s is not defined; define it first, or write ${%[1]s:-} for an empty value", e.Name)
 }
 
