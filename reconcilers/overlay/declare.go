@@ -10,11 +10,16 @@ import (
 
 // Reconciler lays files: into the commit, into the newest generation's /etc, or into /var.
 var Reconciler = pass.Reconciler{Declare: declare, Steps: map[pass.Stage]pass.Step{
-	pass.Observe:   findOwnSources,
+	pass.Observe:   observe,
 	pass.Layer:     layer,
 	pass.Configure: configure,
 	pass.Settle:    settle,
 }}
+
+func observe(_ context.Context, p *pass.Pass) {
+	findOwnSources(p)
+	warnOfHidden(p)
+}
 
 func declare(_ context.Context, d *pass.Desired) {
 	for _, resource := range v1.OfKind[*v1.Overlay](d.Resources) {

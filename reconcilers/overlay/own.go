@@ -1,7 +1,6 @@
 package overlay
 
 import (
-	"context"
 	"errors"
 	"os"
 	"path/filepath"
@@ -13,7 +12,7 @@ import (
 )
 
 // findOwnSources marks the files of the running system that are declared with themselves as their content.
-func findOwnSources(_ context.Context, p *pass.Pass) {
+func findOwnSources(p *pass.Pass) {
 	booted, readlink := p.Sysroot.Booted, rootpath.Once(readRootsLink)
 	if booted == nil {
 		return
