@@ -54,7 +54,7 @@ type member struct {
 }
 
 func unpack(ctx context.Context, stream io.Reader, root *tree.Node, keep Keeper, isLayer bool) error {
-	members, err := readMembers(ctx, stream, keep)
+	members, err := readMembers(ctx, stream, keep, isLayer)
 	if err != nil {
 		return err
 	}
@@ -81,7 +81,23 @@ const handOverSize = 256 << 10
 // maxMembers bounds the memory that one archive can take.
 const maxMembers = 4 << 20
 
-func readMembers(ctx context.Context, stream io.Reader, keep Keeper) ([]*member, error) {
+// blockSize is the unit of a tar archive.
+const blockSize = 512
+
+// counter counts the bytes that are read.
+type counter struct {
+	io.Reader
+	count int64
+}
+
+func (c *counter) Read(p []byte) (int, error) {
+	n, err := c.Reader.Read(p)
+	c.count += int64(n)
+	return n, err
+}
+
+// readMembers demands the archive's closing blocks, unless it is a layer: its digest vouches for that.
+func readMembers(ctx context.Context, stream io.Reader, keep Keeper, isLayer bool) ([]*member, error) {
 	plain, err := decompress(stream)
 	if err != nil {
 		return nil, err
@@ -89,11 +105,16 @@ func readMembers(ctx context.Context, stream io.Reader, keep Keeper) ([]*member,
 	defer plain.Close()
 	workers, ctx := errgroup.WithContext(ctx)
 	workers.SetLimit(4 * min(runtime.GOMAXPROCS(0), 8))
-	archive := tar.NewReader(plain)
+	read := &counter{Reader: plain}
+	archive := tar.NewReader(read)
 	var members []*member
 	for err == nil && ctx.Err() == nil {
 		var header *tar.Header
+		before := read.count
 		if header, err = archive.Next(); err != nil {
+			if errors.Is(err, io.EOF) && !isLayer && read.count-before < blockSize {
+				err = io.ErrUnexpectedEOF
+			}
 			break
 		}
 		var m *member
