@@ -4,10 +4,12 @@ import (
 	"path"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/moby/sys/mountinfo"
 
 	"reconcile/internal/config/files"
+	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/sys/rootpath"
 )
@@ -19,21 +21,51 @@ func warnOfHidden(p *pass.Pass) {
 	if booted == nil || p.Desired.Stateroots[booted.Stateroot] == nil {
 		return
 	}
-	mounts, _ := mountinfo.GetMounts(func(m *mountinfo.Info) (skip, stop bool) { // without /proc none are known
-		at := m.Mountpoint
-		return slices.Contains([]string{"/", "/etc", "/usr"}, at) || rootpath.Under(at, "/var") || files.MountOf(at) != "", false
+	hiding := hidingMounts(booted)
+	readlink := rootpath.Once(func(name string) (string, error) {
+		if mountAbove(hiding, name) != "" || rootpath.Under(name, "/var") {
+			return "", nil
+		}
+		return rootpath.Dir(booted.Root).Readlink(name)
 	})
-	hiding := map[string]bool{}
-	for _, m := range mounts {
-		hiding[m.Mountpoint] = !isSameFile(m.Mountpoint, filepath.Join(booted.Root, m.Mountpoint))
-	}
+	named := map[string]bool{}
 	for _, e := range p.Desired.Stateroots[booted.Stateroot].Composed {
-		for dir := path.Dir(e.Path); len(hiding) > 0 && dir != "/"; dir = path.Dir(dir) {
-			if hiding[dir] && len(e.Claims) > 0 {
-				hiding[dir] = false // one path stands for all
-				pass.WarnOnNode(p, pass.IDOf(e.Claims[0].Resource), e.Claims[0].Position, e.Path+" has no effect on the running system, nor has any other path below "+
-					dir+", because a filesystem is mounted there; declare it where that comes from, in /var")
-			}
+		if len(hiding) == 0 || len(e.Claims) == 0 {
+			continue
+		}
+		name, _ := rootpath.ResolveParent(e.Path, readlink) // a loop is reported with the files
+		if at := mountAbove(hiding, name); at != "" && !named[at] && (at != name || e.Kind != files.Folder) {
+			named[at] = true
+			pass.WarnOnNode(p, pass.IDOf(e.Claims[0].Resource), e.Claims[0].Position, e.Path+" has no effect on the running system, nor has any other path in "+
+				at+", because something is mounted there; declare it where that comes from, in /var")
 		}
 	}
+}
+
+// hidingMounts goes by the list of mounts alone: to look at one that does not answer would hang the pass.
+func hidingMounts(booted *sysroot.Deployment) map[string]bool {
+	mounts, _ := mountinfo.GetMounts(nil) // without /proc none are known
+	hiding := map[string]bool{}
+	for _, m := range mounts {
+		at := m.Mountpoint
+		if slices.Contains([]string{"/", "/etc", "/usr"}, at) || rootpath.Under(at, "/var") || files.MountOf(at) != "" {
+			continue
+		}
+		own := "/" + filepath.Base(booted.Root) + at
+		showsInDeployment := slices.ContainsFunc(mounts, func(other *mountinfo.Info) bool { return strings.HasSuffix(other.Mountpoint, own) })
+		if !strings.HasSuffix(m.Root, own) && !showsInDeployment {
+			hiding[at] = true
+		}
+	}
+	return hiding
+}
+
+// mountAbove returns the one of some mounts that a path lies at or in, or "".
+func mountAbove(mounts map[string]bool, name string) string {
+	for ; len(name) > 1; name = path.Dir(name) {
+		if mounts[name] {
+			return name
+		}
+	}
+	return ""
 }
