@@ -8,6 +8,7 @@ import (
 	v1 "reconcile/api/v1"
 	"reconcile/internal/node/edits"
 	"reconcile/internal/node/numbers"
+	"reconcile/internal/node/upkeep"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
@@ -63,6 +64,9 @@ func (m *menu) drop(ctx context.Context, survey pass.Survey, moves []policy.Move
 	p := m.pass
 	for _, move := range moves {
 		d := survey.Deployment(move.ID)
+		if heir := survey.Deployment(survey.Truth(d.Stateroot)); slices.Contains(m.list, heir) {
+			upkeep.Bequeath(ctx, p, heir)
+		}
 		err := edits.SaveOrphans(ctx, p, d, m.list)
 		if err == nil {
 			pass.ReleaseRecords(p, d.ID())

@@ -111,6 +111,20 @@ func nearest(p *pass.Pass, d *sysroot.Deployment) (*files.Declaration, files.Dec
 	return nil, "", nil
 }
 
+// Bequeath gives a generation the nearest declaration if another tool has made it, before the one that
+// it came from is dropped. A rollback may return to it.
+func Bequeath(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) {
+	if d == nil || !p.Apply || pass.IsBuiltHere(d) {
+		return
+	}
+	declared, err := declarationOf(p, d).Load(positionOf(d))
+	if declared == nil && err == nil {
+		if _, err := inherit(ctx, p, d); err != nil {
+			p.Note(pass.ResourceOf(d), fmt.Sprintf("a rollback to generation %s would leave its files as they are: %v", d, err))
+		}
+	}
+}
+
 // inherit gives a generation that another tool made the nearest declaration. It returns nil if there is none.
 func inherit(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) (*files.Declaration, error) {
 	if pass.IsBuiltHere(d) {
