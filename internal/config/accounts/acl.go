@@ -22,15 +22,34 @@ const (
 	aclGroup      = 8
 )
 
+// parseACL returns nothing for what is no ACL.
+func parseACL(acl []byte) []aclEntry {
+	if len(acl)%aclEntrySize != aclHeaderSize {
+		return nil
+	}
+	entries := make([]aclEntry, len(acl)/aclEntrySize)
+	_, _ = binary.Decode(acl[aclHeaderSize:], binary.LittleEndian, entries) // the size fits
+	return entries
+}
+
+// NamedIn returns the numbers of the users and of the groups that an ACL names.
+func NamedIn(acl []byte) (users, groups []uint32) {
+	for _, entry := range parseACL(acl) {
+		switch entry.Tag {
+		case aclUser:
+			users = append(users, entry.ID)
+		case aclGroup:
+			groups = append(groups, entry.ID)
+		}
+	}
+	return users, groups
+}
+
 // inACLs renumbers the accounts that a file's ACLs name.
 func (r Renumbering) inACLs(xattrs inode.Xattrs) inode.Xattrs {
 	for _, name := range []string{inode.AccessACL, inode.DefaultACL} {
 		acl := xattrs.Get(name)
-		if len(acl)%aclEntrySize != aclHeaderSize {
-			continue
-		}
-		entries := make([]aclEntry, len(acl)/aclEntrySize)
-		_, _ = binary.Decode(acl[aclHeaderSize:], binary.LittleEndian, entries) // the size fits
+		entries := parseACL(acl)
 		before := slices.Clone(entries)
 		for i, entry := range entries {
 			switch entry.Tag {

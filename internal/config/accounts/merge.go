@@ -75,8 +75,9 @@ func (f *file) merge(incoming, old line) {
 	case mine == nil && old == nil:
 		f.add(incoming)
 	case mine != nil && (f.path == "/etc/group" || f.path == "/etc/gshadow") && len(mine) > membersField:
-		for _, member := range without(incoming.members(), old.members()) {
-			if !slices.Contains(find(unsplit(f.path, f.lines), mine[0]).members(), member) {
+		parts := slices.DeleteFunc(slices.Clone(f.lines), func(l line) bool { return l[0] != mine[0] })
+		for _, member := range without(incoming.members(), old.members(), unsplit(f.path, parts)[0].members()) {
+			if !slices.Contains(mine.members(), member) {
 				mine[membersField] = strings.Join(append(mine.members(), member), ",")
 				f.changes = append(f.changes, fmt.Sprintf("add %s to the group %s", member, mine[0]))
 			}

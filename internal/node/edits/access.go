@@ -2,7 +2,9 @@ package edits
 
 import (
 	"fmt"
+	"maps"
 	"reflect"
+	"slices"
 
 	"reconcile/internal/config/accounts"
 	"reconcile/internal/node/records"
@@ -11,16 +13,14 @@ import (
 	"reconcile/internal/sys/rootpath"
 )
 
-const aclName = "system.posix_acl_access"
-
 func accessOf(meta inode.Meta) records.Access {
-	return records.Access{UID: meta.UID, GID: meta.GID, Perm: meta.Mode.Perm(), ACL: meta.Xattrs.Get(aclName)}
+	return records.Access{UID: meta.UID, GID: meta.GID, Perm: meta.Mode.Perm(), ACL: meta.Xattrs.Get(inode.AccessACL)}
 }
 
 func withAccess(meta inode.Meta, access records.Access) inode.Meta {
 	meta.UID, meta.GID, meta.Mode = access.UID, access.GID, inode.Regular|inode.Mode(access.Perm)
-	if meta.Xattrs = meta.Xattrs.Without(aclName); access.ACL != nil {
-		meta.Xattrs = meta.Xattrs.With(aclName, access.ACL)
+	if meta.Xattrs = meta.Xattrs.Without(inode.AccessACL); access.ACL != nil {
+		meta.Xattrs = meta.Xattrs.With(inode.AccessACL, access.ACL)
 	}
 	return meta
 }
@@ -37,29 +37,29 @@ func (c *carry) joinAccess(p *pass.Pass, name string, common, running, own recor
 		return nil
 	case reflect.DeepEqual(now, before), isDeclared && now.Perm == before.Perm && reflect.DeepEqual(now.ACL, before.ACL):
 		return &kept
-	case now.UID == kept.UID && now.GID == kept.GID, !isDeclared && c.hasSameOwners(now):
+	case (!isDeclared || now.UID == kept.UID && now.GID == kept.GID) && c.namesTheSame(now, kept):
 		return &now
 	}
-	p.Note(pass.ResourceOf(c.into.Deployment), fmt.Sprintf("%s keeps its owner in %s, and its mode is only narrowed; change them after the reboot if need be", name, c.into))
+	p.Note(pass.ResourceOf(c.into.Deployment), fmt.Sprintf("%s keeps its owner and ACL in %s, and its mode is only narrowed; change them after the reboot if need be", name, c.into))
 	kept.Perm &= now.Perm
-	if kept.ACL != nil {
-		kept.Perm, kept.ACL = kept.Perm&^0o070, nil // those bits were the ACL's mask
-	}
 	return &kept
 }
 
-// hasSameOwners reports whether the numbers of a file's owner mean the same accounts in both generations.
-func (c *carry) hasSameOwners(file records.Access) bool {
+// namesTheSame reports whether the numbers that a file would gain mean the same accounts in both generations.
+func (c *carry) namesTheSame(next, present records.Access) bool {
 	running, err1 := accounts.Read(rootpath.Dir(c.truth.Root).ReadFile)
 	own, err2 := accounts.Read(rootpath.Dir(c.into.Root).ReadFile)
-	isSame := func(here, there accounts.Table, id uint32) bool {
-		first, second := here.Numbers(), there.Numbers()
-		for name := range first {
-			if number, known := second[name]; first[name] == id && (!known || number != id) {
-				return false
-			}
-		}
-		return true
+	users, groups := accounts.NamedIn(next.ACL)
+	if next.UID != present.UID || next.GID != present.GID {
+		users, groups = append(users, next.UID), append(groups, next.GID)
 	}
-	return err1 == nil && err2 == nil && isSame(running.Users, own.Users, file.UID) && isSame(running.Groups, own.Groups, file.GID)
+	return err1 == nil && err2 == nil && maps.Equal(holders(running.Users, users), holders(own.Users, users)) &&
+		maps.Equal(holders(running.Groups, groups), holders(own.Groups, groups))
+}
+
+// holders returns the accounts that have one of some numbers.
+func holders(table accounts.Table, numbers []uint32) map[string]uint32 {
+	found := table.Numbers()
+	maps.DeleteFunc(found, func(_ string, number uint32) bool { return !slices.Contains(numbers, number) })
+	return found
 }

@@ -41,6 +41,7 @@ func WriteAs(path string, data []byte, meta inode.Meta) error {
 		if _, err := f.Write(data); err != nil {
 			return err
 		}
+		_ = unix.Fremovexattr(int(f.Fd()), inode.AccessACL) // it has one only if its folder has a default ACL
 		return meta.Apply(int(f.Fd()))
 	})
 }
