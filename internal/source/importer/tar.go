@@ -81,21 +81,6 @@ const handOverSize = 256 << 10
 // maxMembers bounds the memory that one archive can take.
 const maxMembers = 4 << 20
 
-// blockSize is the unit of a tar archive.
-const blockSize = 512
-
-// counter counts the bytes that are read.
-type counter struct {
-	io.Reader
-	count int64
-}
-
-func (c *counter) Read(p []byte) (int, error) {
-	n, err := c.Reader.Read(p)
-	c.count += int64(n)
-	return n, err
-}
-
 // readMembers demands the archive's closing blocks, unless it is a layer: its digest vouches for that.
 func readMembers(ctx context.Context, stream io.Reader, keep Keeper, isLayer bool) ([]*member, error) {
 	plain, err := decompress(stream)
@@ -105,14 +90,14 @@ func readMembers(ctx context.Context, stream io.Reader, keep Keeper, isLayer boo
 	defer plain.Close()
 	workers, ctx := errgroup.WithContext(ctx)
 	workers.SetLimit(4 * min(runtime.GOMAXPROCS(0), 8))
-	read := &counter{Reader: plain}
+	read := &tail{Reader: plain}
 	archive := tar.NewReader(read)
 	var members []*member
 	for err == nil && ctx.Err() == nil {
 		var header *tar.Header
-		before := read.count
+		read.zeros = 0
 		if header, err = archive.Next(); err != nil {
-			if errors.Is(err, io.EOF) && !isLayer && read.count-before < blockSize {
+			if errors.Is(err, io.EOF) && !isLayer && read.zeros < blockSize {
 				err = io.ErrUnexpectedEOF
 			}
 			break
