@@ -1,6 +1,7 @@
 package edits
 
 import (
+	"bytes"
 	"fmt"
 	"maps"
 	"reflect"
@@ -42,6 +43,10 @@ func (c *carry) joinAccess(p *pass.Pass, name string, common, running, own recor
 	}
 	p.Note(pass.ResourceOf(c.into.Deployment), fmt.Sprintf("%s keeps its owner and ACL in %s, and its mode is only narrowed; change them after the reboot if need be", name, c.into))
 	kept.Perm &= now.Perm
+	// What its ACL grants may have been withdrawn. Without a mask, Linux ignores an ACL's denials too.
+	if kept.ACL != nil && !bytes.Equal(kept.ACL, now.ACL) {
+		kept.Perm &^= 0o077
+	}
 	return &kept
 }
 
