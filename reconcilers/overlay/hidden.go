@@ -36,8 +36,8 @@ func warnOfHidden(p *pass.Pass) {
 		name, _ := rootpath.ResolveParent(e.Path, readlink) // a loop is reported with the files
 		if at := mountAbove(hiding, name); at != "" && !named[at] && (at != name || e.Kind != files.Folder) {
 			named[at] = true
-			pass.WarnOnNode(p, pass.IDOf(e.Claims[0].Resource), e.Claims[0].Position, e.Path+" has no effect on the running system, nor has any other path in "+
-				at+", because something is mounted there; declare it where that comes from, in /var")
+			pass.WarnOnNode(p, pass.IDOf(e.Claims[0].Resource), e.Claims[0].Position, e.Path+" has no effect on the running system, where a mount hides "+
+				at+"; declare it where that mount comes from, in /var")
 		}
 	}
 }
