@@ -9,6 +9,7 @@ import (
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/node/edits"
+	"reconcile/internal/node/upkeep"
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 )
@@ -52,7 +53,8 @@ func (w work) do(ctx context.Context, run func() error, actions ...pass.Action) 
 	}
 }
 
-func observe(_ context.Context, p *pass.Pass) {
+func observe(ctx context.Context, p *pass.Pass) {
+	upkeep.Bequeath(ctx, p, p.Sysroot.Booted)
 	for _, resource := range v1.OfKind[*v1.Deployment](p.Desired.Resources) {
 		line := &pass.Line{Deployment: resource, Declared: p.Desired.Stateroots[resource.Spec.Stateroot], Stopped: p.Failed(resource.ID())}
 		for _, id := range line.Declared.Incomplete {

@@ -38,7 +38,7 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, beforeSwitch b
 	if failed := failedResources(p, line); len(failed) > 0 || !left.IsEmpty() {
 		before, _ := dir.Load(positionOf(line.Target)) // a damaged one is replaced
 		if before == nil && (beforeSwitch || !pass.IsBuiltHere(line.Target)) {
-			before, _, _ = nearest(p, line.Target)
+			before, _, _ = nearest(p, line.Target, false)
 		}
 		declared = declared.Keep(before, &left, failed)
 	}
@@ -94,12 +94,13 @@ func isStale(p *pass.Pass, d *sysroot.Deployment, declared *files.Declaration) b
 }
 
 // nearest returns the declaration of the generation that d has come from: the first of its stateroot that
-// has been in force, and was not rolled back. It returns nil if there is none.
-func nearest(p *pass.Pass, d *sysroot.Deployment) (*files.Declaration, files.DeclarationDir, error) {
+// has been in force, and was not rolled back. With hasRun, it must not be waiting for its first boot either.
+// It returns nil if there is none.
+func nearest(p *pass.Pass, d *sysroot.Deployment, hasRun bool) (*files.Declaration, files.DeclarationDir, error) {
 	survey := pass.SurveyOf(p)
 	for _, g := range survey.Menu {
 		from := survey.Deployment(g.ID)
-		if g.Stateroot != d.Stateroot || g.Health == policy.Unhealthy || !declarationOf(p, from).IsPinned() {
+		if g.Stateroot != d.Stateroot || g.Health == policy.Unhealthy || hasRun && g.NeverRan && g.ID != survey.Booted || !declarationOf(p, from).IsPinned() {
 			continue
 		}
 		declared, err := declarationOf(p, from).Load(positionOf(d))
@@ -112,7 +113,7 @@ func nearest(p *pass.Pass, d *sysroot.Deployment) (*files.Declaration, files.Dec
 }
 
 // Bequeath gives a generation the nearest declaration if another tool has made it, before the one that
-// it came from is dropped. A rollback may return to it.
+// it came from changes or is dropped. A rollback may return to it.
 func Bequeath(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) {
 	if d == nil || !p.Apply || pass.IsBuiltHere(d) {
 		return
@@ -130,7 +131,7 @@ func inherit(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) (*files.D
 	if pass.IsBuiltHere(d) {
 		return nil, nil
 	}
-	declared, from, err := nearest(p, d)
+	declared, from, err := nearest(p, d, true)
 	if declared == nil {
 		return nil, err
 	}
