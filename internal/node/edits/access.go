@@ -43,9 +43,12 @@ func (c *carry) joinAccess(p *pass.Pass, name string, common, running, own recor
 	}
 	p.Note(pass.ResourceOf(c.into.Deployment), fmt.Sprintf("%s keeps its owner and ACL in %s, and its mode is only narrowed; change them after the reboot if need be", name, c.into))
 	kept.Perm &= now.Perm
-	// What its ACL grants may have been withdrawn. Without a mask, Linux ignores an ACL's denials too.
+	// What its ACL grants may have been withdrawn. A file that all can read on both sides must stay so.
 	if kept.ACL != nil && !bytes.Equal(kept.ACL, now.ACL) {
-		kept.Perm &^= 0o077
+		kept.Perm &^= 0o033
+		if kept.Perm&0o004 == 0 {
+			kept.Perm &^= 0o040
+		}
 	}
 	return &kept
 }
