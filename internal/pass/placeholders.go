@@ -83,6 +83,7 @@ func (f Filler) Content(text []byte, position func(line int) string) (filled []b
 	if err != nil {
 		f.Fail(f.For, fmt.Errorf("%s: %w", position(1), err))
 	}
+	f.warnOfSpaces(text, position)
 	faults, warnings := 0, 0
 	for _, u := range undefined {
 		isFault := u.Fatal || IsVariable(f.Desired, u.Name)
@@ -98,6 +99,14 @@ func (f Filler) Content(text []byte, position func(line int) string) (filled []b
 	return filled, f.privateName(text) != ""
 }
 
+// warnOfSpaces speaks of the first variable in a text that is written as in other template languages.
+func (f Filler) warnOfSpaces(text []byte, position func(line int) string) {
+	names := template.Spaced(text)
+	if i := slices.IndexFunc(names, func(name string) bool { return IsVariable(f.Desired, name) }); i >= 0 {
+		Warn(f.Desired, f.For, position(1), "%s is not filled in where it has spaces inside the brackets; write <[%[1]s]>", names[i])
+	}
+}
+
 // Text fills in a field that anyone can see, such as a kernel argument. It is false if that failed.
 func (f Filler) Text(position, text string) (string, bool) {
 	if !strings.Contains(text, "<[") {
@@ -106,6 +115,7 @@ func (f Filler) Text(position, text string) (string, bool) {
 	if !f.Ready() {
 		return text, false
 	}
+	f.warnOfSpaces([]byte(text), func(int) string { return position })
 	if name := f.privateName([]byte(text)); name != "" {
 		f.Fail(f.For, fmt.Errorf("%s: %s comes from a private file, and here anyone could read it; define it in a file that is not private, or with --var", position, name))
 		return text, false

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"iter"
 	"regexp"
+	"sync"
 )
 
 var strictName = regexp.MustCompile(`^[A-Z_]+$`)
@@ -45,6 +46,18 @@ type Undefined struct {
 	// Fatal is set for a name of capitals and underscores. Any other may be text that only looks
 	// like a reference, and is left as it is.
 	Fatal bool
+}
+
+var spaced = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`<\[(?: +(\w+) *|(\w+) +)\]>`) })
+
+// Spaced returns the names in a text that would be references, but for spaces inside their brackets.
+func Spaced(text []byte) (names []string) {
+	if bytes.Contains(text, []byte("<[ ")) || bytes.Contains(text, []byte(" ]>")) {
+		for _, match := range spaced().FindAllSubmatch(text, -1) {
+			names = append(names, string(match[1])+string(match[2]))
+		}
+	}
+	return names
 }
 
 // IsBinary reports whether data is not text, and so no template.
