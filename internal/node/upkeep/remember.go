@@ -3,6 +3,8 @@ package upkeep
 import (
 	"context"
 	"fmt"
+	"path/filepath"
+	"slices"
 
 	v1 "reconcile/api/v1"
 	"reconcile/internal/config/files"
@@ -10,6 +12,7 @@ import (
 	"reconcile/internal/ostree/sysroot"
 	"reconcile/internal/pass"
 	"reconcile/internal/policy"
+	"reconcile/internal/sys/inode"
 )
 
 func declarationOf(p *pass.Pass, d *sysroot.Deployment) files.DeclarationDir {
@@ -38,7 +41,7 @@ func remember(ctx context.Context, p *pass.Pass, line *pass.Line, beforeSwitch b
 	if failed := failedResources(p, line); len(failed) > 0 || !left.IsEmpty() {
 		before, _ := dir.Load(positionOf(line.Target)) // a damaged one is replaced
 		if before == nil && (beforeSwitch || !pass.IsBuiltHere(line.Target)) {
-			before, _, _ = nearest(p, line.Target, false)
+			before, _, _ = nearest(p, line.Target, nil)
 		}
 		declared = declared.Keep(before, &left, failed)
 	}
@@ -94,13 +97,12 @@ func isStale(p *pass.Pass, d *sysroot.Deployment, declared *files.Declaration) b
 }
 
 // nearest returns the declaration of the generation that d has come from: the first of its stateroot that
-// has been in force, and was not rolled back. With hasRun, it must not be waiting for its first boot either.
-// It returns nil if there is none.
-func nearest(p *pass.Pass, d *sysroot.Deployment, hasRun bool) (*files.Declaration, files.DeclarationDir, error) {
+// has been in force, was not rolled back, and fits. It returns nil if there is none.
+func nearest(p *pass.Pass, d *sysroot.Deployment, fits func(*sysroot.Deployment, policy.Generation) bool) (*files.Declaration, files.DeclarationDir, error) {
 	survey := pass.SurveyOf(p)
 	for _, g := range survey.Menu {
 		from := survey.Deployment(g.ID)
-		if g.Stateroot != d.Stateroot || g.Health == policy.Unhealthy || hasRun && g.NeverRan && g.ID != survey.Booted || !declarationOf(p, from).IsPinned() {
+		if g.Stateroot != d.Stateroot || g.Health == policy.Unhealthy || !declarationOf(p, from).IsPinned() || fits != nil && !fits(from, g) {
 			continue
 		}
 		declared, err := declarationOf(p, from).Load(positionOf(d))
@@ -120,18 +122,25 @@ func Bequeath(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) {
 	}
 	declared, err := declarationOf(p, d).Load(positionOf(d))
 	if declared == nil && err == nil {
-		if _, err := inherit(ctx, p, d); err != nil {
+		// One that stands before it in the menu may be its successor.
+		behind := p.Sysroot.Deployments[slices.Index(p.Sysroot.Deployments, d)+1:]
+		if _, err := inherit(ctx, p, d, behind); err != nil {
 			p.Note(pass.ResourceOf(d), fmt.Sprintf("a rollback to generation %s would leave its files as they are: %v", d, err))
 		}
 	}
 }
 
-// inherit gives a generation that another tool made the nearest declaration. It returns nil if there is none.
-func inherit(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) (*files.Declaration, error) {
+// inherit gives a generation that another tool made the nearest declaration of some others, if that is no
+// newer than itself. It returns nil if there is none.
+func inherit(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, among []*sysroot.Deployment) (*files.Declaration, error) {
 	if pass.IsBuiltHere(d) {
 		return nil, nil
 	}
-	declared, from, err := nearest(p, d, true)
+	declared, from, err := nearest(p, d, func(other *sysroot.Deployment, g policy.Generation) bool {
+		// Another tool starts from the running generation, which may have run unseen.
+		hasRun := !g.NeverRan || other == p.Sysroot.Booted || hasFilesOf(p, d, other)
+		return hasRun && slices.Contains(among, other) && inode.BirthTime(other.Root) <= inode.BirthTime(d.Root)
+	})
 	if declared == nil {
 		return nil, err
 	}
@@ -145,6 +154,13 @@ func inherit(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) (*files.D
 		}
 		return declarationOf(p, d).Pin()
 	}})
+}
+
+// hasFilesOf reports whether a generation's /etc has the declared files of another.
+func hasFilesOf(p *pass.Pass, d, other *sysroot.Deployment) bool {
+	ledger, err := p.Upkeep.Ledgers.Open(p.Records.EtcLedger(other.ID()))
+	_, differing := ledger.Compare(files.NewDisk(filepath.Join(d.Root, "etc"), "/etc"))
+	return err == nil && differing == 0
 }
 
 // failedResources lists the resources whose files this pass leaves as they are.
