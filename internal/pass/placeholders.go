@@ -1,6 +1,7 @@
 package pass
 
 import (
+	"bytes"
 	"fmt"
 	"path"
 	"slices"
@@ -101,9 +102,11 @@ func (f Filler) Content(text []byte, position func(line int) string) (filled []b
 
 // warnOfSpaces speaks of the first variable in a text that is written as in other template languages.
 func (f Filler) warnOfSpaces(text []byte, position func(line int) string) {
-	names := template.Spaced(text)
-	if i := slices.IndexFunc(names, func(name string) bool { return IsVariable(f.Desired, name) }); i >= 0 {
-		Warn(f.Desired, f.For, position(1), "%s is not filled in where it has spaces inside the brackets; write <[%[1]s]>", names[i])
+	for name, before := range template.Spaced(text) {
+		if IsVariable(f.Desired, name) {
+			Warn(f.Desired, f.For, position(1+bytes.Count(before, []byte("\n"))), "%s is not filled in where it has spaces inside the brackets; write <[%[1]s]>", name)
+			return
+		}
 	}
 }
 

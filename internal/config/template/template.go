@@ -48,16 +48,21 @@ type Undefined struct {
 	Fatal bool
 }
 
-var spaced = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`<\[(?: +(\w+) *|(\w+) +)\]>`) })
+var spaced = sync.OnceValue(func() *regexp.Regexp { return regexp.MustCompile(`<\[( +\w+ *|\w+ +)\]>`) })
 
-// Spaced returns the names in a text that would be references, but for spaces inside their brackets.
-func Spaced(text []byte) (names []string) {
-	if bytes.Contains(text, []byte("<[ ")) || bytes.Contains(text, []byte(" ]>")) {
-		for _, match := range spaced().FindAllSubmatch(text, -1) {
-			names = append(names, string(match[1])+string(match[2]))
+// Spaced yields the names in a text that would be references, but for spaces inside their brackets, each
+// with the text before it.
+func Spaced(text []byte) iter.Seq2[string, []byte] {
+	return func(yield func(string, []byte) bool) {
+		if !bytes.Contains(text, []byte("<[ ")) && !bytes.Contains(text, []byte(" ]>")) || IsBinary(text) {
+			return
+		}
+		for _, at := range spaced().FindAllIndex(text, -1) {
+			if !yield(string(bytes.Trim(text[at[0]:at[1]], "<[ ]>")), text[:at[0]]) {
+				return
+			}
 		}
 	}
-	return names
 }
 
 // IsBinary reports whether data is not text, and so no template.
