@@ -130,16 +130,17 @@ func Bequeath(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) {
 	}
 }
 
-// inherit gives a generation that another tool made the nearest declaration of some others, if that is no
-// newer than itself. It returns nil if there is none.
+// inherit gives a generation that another tool made the nearest declaration of an older one. Where the
+// filesystem does not tell their ages, those of among count as older. It returns nil if there is none.
 func inherit(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, among []*sysroot.Deployment) (*files.Declaration, error) {
 	if pass.IsBuiltHere(d) {
 		return nil, nil
 	}
 	declared, from, err := nearest(p, d, func(other *sysroot.Deployment, g policy.Generation) bool {
 		// Another tool starts from the running generation, which may have run unseen.
-		hasRun := !g.NeverRan || other == p.Sysroot.Booted || hasFilesOf(p, d, other)
-		return hasRun && slices.Contains(among, other) && inode.BirthTime(other.Root) <= inode.BirthTime(d.Root)
+		hasRun := !g.NeverRan || other == p.Sysroot.Booted || hasFilesOf(p, d, g)
+		made, own := inode.BirthTime(other.Root), inode.BirthTime(d.Root)
+		return hasRun && (made < own || made == own && slices.Contains(among, other))
 	})
 	if declared == nil {
 		return nil, err
@@ -156,11 +157,16 @@ func inherit(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, among []*
 	}})
 }
 
-// hasFilesOf reports whether a generation's /etc has the declared files of another.
-func hasFilesOf(p *pass.Pass, d, other *sysroot.Deployment) bool {
-	ledger, err := p.Upkeep.Ledgers.Open(p.Records.EtcLedger(other.ID()))
-	_, differing := ledger.Compare(files.NewDisk(filepath.Join(d.Root, "etc"), "/etc"))
-	return err == nil && differing == 0
+// hasFilesOf reports whether a generation's /etc has the declared files of one that was waiting, and not
+// rather those of the one that was running meanwhile.
+func hasFilesOf(p *pass.Pass, d *sysroot.Deployment, waiting policy.Generation) bool {
+	compare := func(id policy.ID) (same, other int) {
+		ledger, _ := p.Upkeep.Ledgers.Open(p.Records.EtcLedger(string(id))) // a damaged one tells nothing
+		return ledger.Compare(files.NewDisk(filepath.Join(d.Root, "etc"), "/etc"))
+	}
+	same, other := compare(waiting.ID)
+	earlier, _ := compare(waiting.CarriedFrom)
+	return other == 0 && (same >= earlier || waiting.CarriedFrom == pass.Name(d))
 }
 
 // failedResources lists the resources whose files this pass leaves as they are.
