@@ -124,6 +124,9 @@ func (r *reader) readInline(field string, f v1.File) (err error) {
 			return fmt.Sprintf("%s:%d", start.File, start.Line+line-1)
 		})
 	}
+	if e.Kind == files.File && strings.HasSuffix(f.Path, "/") {
+		pass.Warn(r.desired, r.ID(), r.At(field).String(), "%s ends in a slash, but becomes a file of that name; add the file's own name", f.Path)
+	}
 	if isPrivate && f.Mode == nil {
 		e.Perm = 0o600
 	}
