@@ -39,7 +39,7 @@ func keep(ctx context.Context, p *pass.Pass, d *sysroot.Deployment, r reach) {
 	id, withVar := pass.ResourceOf(d), r != etcOnly
 	declared, err := declarationOf(p, d).Load(positionOf(d))
 	if declared == nil && err == nil {
-		declared, err = inherit(ctx, p, d, p.Sysroot.Deployments)
+		declared, err = inherit(ctx, p, d)
 	}
 	if err != nil {
 		p.Fail(id, err)
