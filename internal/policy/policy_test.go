@@ -326,3 +326,15 @@ func TestBystanders(t *testing.T) {
 		}
 	}
 }
+
+func TestASpareCopyHasNotRunBecauseAnEarlierInstallHas(t *testing.T) {
+	m := Machine{Menu: Menu{
+		{ID: "bad", Deployment: "os"},
+		{ID: "spare", Recorded: true, IsStranger: true},
+		{ID: "good", Deployment: "os", Recorded: true, Ran: true},
+		{ID: "install", Ran: true},
+	}}
+	if got := m.LastHealthy(m.Menu[0], m.Menu); got != "good" {
+		t.Errorf("a rollback goes to %s", got)
+	}
+}

@@ -39,7 +39,7 @@ func (m Machine) LastHealthy(from Generation, menu Menu) ID {
 func (m Menu) hasRun(g Generation) bool {
 	rest := m[slices.IndexFunc(m, func(other Generation) bool { return other.ID == g.ID }):]
 	return slices.ContainsFunc(rest, func(seen Generation) bool {
-		isPredecessor := g.Recorded && g.CarriedFrom == "" && seen.Stateroot == g.Stateroot && seen.Deployment == g.Deployment
+		isPredecessor := g.Recorded && !g.IsStranger && g.CarriedFrom == "" && seen.Stateroot == g.Stateroot && seen.Deployment == g.Deployment
 		return (seen.Ran || seen.Health == Healthy) && (seen.ID == g.ID || isPredecessor)
 	})
 }
