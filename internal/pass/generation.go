@@ -32,17 +32,26 @@ func OwnedArgs(p *Pass, d *sysroot.Deployment) kernel.Args {
 
 // StartRecords gives d its own records, with the ledger of the deployment whose /etc it has got.
 func StartRecords(p *Pass, d, from *sysroot.Deployment, record records.Generation) error {
-	store, inherited := p.Records, p.EtcLedger(from)
+	return startRecords(p, d, p.EtcLedger(from), d == from, record)
+}
+
+// AdoptCopy is StartRecords for a deployment that another tool has made from a known one.
+func AdoptCopy(p *Pass, d, from *sysroot.Deployment) error {
+	return startRecords(p, d, p.EtcLedger(from), true, records.Generation{AdoptedArgs: OwnedArgs(p, from)})
+}
+
+func startRecords(p *Pass, d *sysroot.Deployment, inherited string, isInMenu bool, record records.Generation) error {
+	store := p.Records
 	if own := store.EtcLedger(d.ID()); inherited != own {
 		stale := store.GenerationDir(d.ID()) // an earlier generation may have had the same name
-		if d == from {
+		if isInMenu {
 			stale = own
 		}
 		if err := errors.Join(filetree.Remove(stale), os.MkdirAll(store.GenerationDir(d.ID()), 0o700)); err != nil {
 			return err
 		}
 		if filetree.Exists(inherited) {
-			if err := filetree.Replace(inherited, own, d == from); err != nil {
+			if err := filetree.Replace(inherited, own, isInMenu); err != nil {
 				return err
 			}
 		}
@@ -53,7 +62,7 @@ func StartRecords(p *Pass, d, from *sysroot.Deployment, record records.Generatio
 	if err := store.Birth(d.ID()).Create(birthOf(p, d)); err != nil {
 		return err
 	}
-	if d != from {
+	if !isInMenu {
 		return store.Generation(d.ID()).Create(record)
 	}
 	return store.Generation(d.ID()).Save(record)

@@ -58,7 +58,7 @@ func observe(ctx context.Context, p *pass.Pass) {
 	seen := map[string]bool{}
 	for _, d := range p.Sysroot.Deployments {
 		if seen[d.Stateroot] || d == p.Sysroot.Booted {
-			upkeep.Bequeath(ctx, p, d)
+			upkeep.Bequeath(ctx, p, d, nil)
 		}
 		seen[d.Stateroot] = true
 	}

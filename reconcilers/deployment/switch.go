@@ -65,7 +65,7 @@ func (m *menu) drop(ctx context.Context, survey pass.Survey, moves []policy.Move
 	for _, move := range moves {
 		d := survey.Deployment(move.ID)
 		if heir := survey.Deployment(survey.Truth(d.Stateroot)); slices.Contains(m.list, heir) {
-			upkeep.Bequeath(ctx, p, heir)
+			upkeep.Bequeath(ctx, p, heir, d)
 		}
 		err := edits.SaveOrphans(ctx, p, d, m.list)
 		if err == nil {

@@ -33,8 +33,9 @@ func nearest(p *pass.Pass, d *sysroot.Deployment, fits func(*sysroot.Deployment,
 }
 
 // Bequeath gives a generation that another tool has made the declaration of its source, before that changes
-// or is dropped. A rollback may return to it, so it gets none that would change its /etc.
-func Bequeath(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) {
+// or is dropped. A rollback may return to it, so it gets none that would change its /etc, unless the source is
+// the one that is going. That may be nil.
+func Bequeath(ctx context.Context, p *pass.Pass, d, going *sysroot.Deployment) {
 	if d == nil || !p.Apply || pass.IsBuiltHere(d) {
 		return
 	}
@@ -44,7 +45,7 @@ func Bequeath(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) {
 	// One that stands before it in the menu may be its successor.
 	declared, from, err := sourceOf(p, d, p.Sysroot.Deployments[slices.Index(p.Sysroot.Deployments, d)+1:])
 	if declared != nil {
-		if _, other := compareEtc(p, d, pass.Name(from)); other == 0 {
+		if _, other := compareEtc(p, d, pass.Name(from)); other == 0 || from == going {
 			err = handDown(ctx, p, declared, from, d)
 		}
 	}
@@ -77,7 +78,13 @@ func sourceOf(p *pass.Pass, d *sysroot.Deployment, among []*sysroot.Deployment) 
 
 func handDown(ctx context.Context, p *pass.Pass, declared *files.Declaration, from, d *sysroot.Deployment) error {
 	return p.Try(ctx, pass.Task{Resource: pass.ResourceOf(d), Run: func() error {
-		// With its first record it gets a ledger of its own.
+		// With its first record it gets a ledger of its own, by default that of one behind it in the menu.
+		menu := p.Sysroot.Deployments
+		if !p.Records.Generation(d.ID()).Exists() && slices.Index(menu, from) < slices.Index(menu, d) {
+			if err := pass.AdoptCopy(p, d, from); err != nil {
+				return err
+			}
+		}
 		if err := pass.UpdateRecord(p, d, func(*records.Generation) {}); err != nil {
 			return err
 		}
@@ -92,8 +99,9 @@ func handDown(ctx context.Context, p *pass.Pass, declared *files.Declaration, fr
 // rather those of the one that was running meanwhile.
 func hasFilesOf(p *pass.Pass, d *sysroot.Deployment, waiting policy.Generation) bool {
 	same, other := compareEtc(p, d, waiting.ID)
-	earlier, _ := compareEtc(p, d, waiting.CarriedFrom)
-	return same > earlier || other == 0 && (same >= earlier || waiting.CarriedFrom == pass.Name(d))
+	earlier, earlierOther := compareEtc(p, d, waiting.CarriedFrom)
+	fitsBetter := same > earlier && other <= earlierOther
+	return fitsBetter || other == 0 && (same >= earlier || waiting.CarriedFrom == pass.Name(d))
 }
 
 // compareEtc counts the declared paths of another generation that d has as well, and those that it has not.
