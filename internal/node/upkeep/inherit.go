@@ -42,6 +42,10 @@ func Bequeath(ctx context.Context, p *pass.Pass, d, going *sysroot.Deployment) {
 	if own, err := declarationOf(p, d).Load(positionOf(d)); own != nil || err != nil {
 		return // Keep reports a damaged one
 	}
+	booted := p.Sysroot.Booted
+	if isCopyOfBooted(p, d) && !p.Records.Generation(d.ID()).Exists() && p.Records.Generation(booted.ID()).Exists() {
+		p.Do(ctx, pass.Task{Resource: pass.ResourceOf(d), Run: func() error { return pass.AdoptCopy(p, d, booted) }})
+	}
 	// One that stands before it in the menu may be its successor.
 	declared, from, err := sourceOf(p, d, p.Sysroot.Deployments[slices.Index(p.Sysroot.Deployments, d)+1:])
 	if declared != nil {
@@ -69,11 +73,21 @@ func inherit(ctx context.Context, p *pass.Pass, d *sysroot.Deployment) (*files.D
 // sourceOf is nearest for the generations that are older than d, and have run. Where the filesystem does
 // not tell their ages, those of among count as older.
 func sourceOf(p *pass.Pass, d *sysroot.Deployment, among []*sysroot.Deployment) (*files.Declaration, *sysroot.Deployment, error) {
+	isCertain := isCopyOfBooted(p, d) && p.HealthOf(p.Sysroot.Booted) != policy.Unhealthy && declarationOf(p, p.Sysroot.Booted).IsPinned()
 	return nearest(p, d, func(other *sysroot.Deployment, g policy.Generation) bool {
+		if isCertain {
+			return other == p.Sysroot.Booted
+		}
 		made, own := inode.BirthTime(other.Root), inode.BirthTime(d.Root)
 		isOlder := made < own || made == own && slices.Contains(among, other)
 		return isOlder && (!g.NeverRan || hasFilesOf(p, d, g)) // it may have run unseen
 	})
+}
+
+// isCopyOfBooted reports whether a generation was made during this boot, and so from the running one.
+func isCopyOfBooted(p *pass.Pass, d *sysroot.Deployment) bool {
+	booted, started := p.Sysroot.Booted, inode.BirthTime("/run/ostree-booted")
+	return booted != nil && d != booted && d.Stateroot == booted.Stateroot && started != 0 && inode.BirthTime(d.Root) > started
 }
 
 func handDown(ctx context.Context, p *pass.Pass, declared *files.Declaration, from, d *sysroot.Deployment) error {
