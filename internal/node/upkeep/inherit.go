@@ -33,23 +33,28 @@ func nearest(p *pass.Pass, d *sysroot.Deployment, fits func(*sysroot.Deployment,
 }
 
 // Bequeath gives a generation that another tool has made the declaration of its source, before that changes
-// or is dropped. A rollback may return to it, so it gets none that would change its /etc, unless the source is
-// the one that is going. That may be nil.
+// or is dropped. A rollback may return to it, so it gets no guess that would change its /etc, unless the
+// source is the one that is going. That may be nil.
 func Bequeath(ctx context.Context, p *pass.Pass, d, going *sysroot.Deployment) {
 	if d == nil || !p.Apply || pass.IsBuiltHere(d) {
 		return
 	}
+	booted := p.Sysroot.Booted
+	isNews := !p.Records.Generation(d.ID()).Exists() && !p.Records.History(d.ID()).Exists()
+	if !isNews && d != booted && going == nil {
+		return // its source may have changed since
+	}
 	if own, err := declarationOf(p, d).Load(positionOf(d)); own != nil || err != nil {
 		return // Keep reports a damaged one
 	}
-	booted := p.Sysroot.Booted
-	if isCopyOfBooted(p, d) && !p.Records.Generation(d.ID()).Exists() && p.Records.Generation(booted.ID()).Exists() {
+	isFresh := isNews && isCopyOfBooted(p, d) && p.Records.Generation(booted.ID()).Exists()
+	if isFresh {
 		p.Do(ctx, pass.Task{Resource: pass.ResourceOf(d), Run: func() error { return pass.AdoptCopy(p, d, booted) }})
 	}
 	// One that stands before it in the menu may be its successor.
 	declared, from, err := sourceOf(p, d, p.Sysroot.Deployments[slices.Index(p.Sysroot.Deployments, d)+1:])
 	if declared != nil {
-		if _, other := compareEtc(p, d, pass.Name(from)); other == 0 || from == going {
+		if _, other := compareEtc(p, d, pass.Name(from)); other == 0 || from == going || isFresh && from == booted {
 			err = handDown(ctx, p, declared, from, d)
 		}
 	}
@@ -86,8 +91,13 @@ func sourceOf(p *pass.Pass, d *sysroot.Deployment, among []*sysroot.Deployment) 
 
 // isCopyOfBooted reports whether a generation was made during this boot, and so from the running one.
 func isCopyOfBooted(p *pass.Pass, d *sysroot.Deployment) bool {
-	booted, started := p.Sysroot.Booted, inode.BirthTime("/run/ostree-booted")
-	return booted != nil && d != booted && d.Stateroot == booted.Stateroot && started != 0 && inode.BirthTime(d.Root) > started
+	booted := p.Sysroot.Booted
+	if booted == nil || d == booted || d.Stateroot != booted.Stateroot {
+		return false
+	}
+	// Without a clock battery, a machine seems to have started before any of them was made.
+	started := inode.BirthTime("/run/ostree-booted")
+	return inode.BirthTime(booted.Root) < started && started < inode.BirthTime(d.Root)
 }
 
 func handDown(ctx context.Context, p *pass.Pass, declared *files.Declaration, from, d *sysroot.Deployment) error {
