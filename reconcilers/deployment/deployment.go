@@ -54,14 +54,7 @@ func (w work) do(ctx context.Context, run func() error, actions ...pass.Action) 
 }
 
 func observe(ctx context.Context, p *pass.Pass) {
-	// The first of a stateroot has yet to get its edits, and its records with them.
-	seen := map[string]bool{}
-	for _, d := range p.Sysroot.Deployments {
-		if seen[d.Stateroot] || d == p.Sysroot.Booted {
-			upkeep.Bequeath(ctx, p, d, nil)
-		}
-		seen[d.Stateroot] = true
-	}
+	upkeep.BequeathAll(ctx, p)
 	for _, resource := range v1.OfKind[*v1.Deployment](p.Desired.Resources) {
 		line := &pass.Line{Deployment: resource, Declared: p.Desired.Stateroots[resource.Spec.Stateroot], Stopped: p.Failed(resource.ID())}
 		for _, id := range line.Declared.Incomplete {

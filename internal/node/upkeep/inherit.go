@@ -32,6 +32,20 @@ func nearest(p *pass.Pass, d *sysroot.Deployment, fits func(*sysroot.Deployment,
 	return nil, nil, nil
 }
 
+// BequeathAll is Bequeath for the menu, at the start of a pass.
+func BequeathAll(ctx context.Context, p *pass.Pass) {
+	seen, booted := map[string]bool{}, p.Sysroot.Booted
+	for _, d := range p.Sysroot.Deployments {
+		// In a chosen or rejected entry, a record would change which edits the first of a stateroot gets.
+		mayHaveRecord := seen[d.Stateroot] || d == booted ||
+			!pass.IsBuiltHere(d) && isCopyOfBooted(p, d) && p.HealthOf(booted) != policy.Unhealthy && !pass.SurveyOf(p).Chosen
+		if mayHaveRecord {
+			Bequeath(ctx, p, d, nil)
+		}
+		seen[d.Stateroot] = true
+	}
+}
+
 // Bequeath gives a generation that another tool has made the declaration of its source, before that changes
 // or is dropped. A rollback may return to it, so it gets no guess that would change its /etc, unless the
 // source is the one that is going. That may be nil.
