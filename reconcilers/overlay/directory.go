@@ -18,7 +18,6 @@ import (
 	"reconcile/internal/source/standin"
 	"reconcile/internal/sys/filetree"
 	"reconcile/internal/sys/inode"
-	"reconcile/internal/sys/rootpath"
 )
 
 // place is a path in an Overlay's directory.
@@ -59,7 +58,7 @@ func (r *reader) readDir(fd inode.FD, dir place) error {
 		at := place{filepath.Join(dir.source, entry.Name), path.Join(dir.target, entry.Name), dir.depth + 1, dir.isPrivate}
 		// It belongs to the checkout, and no revision has it.
 		if entry.Name == ".git" && (dir.depth == 0 || isGitLink(at.source) || standin.IsSubmodule(dir.source)) {
-			if rootpath.Under(at.target, "/etc") || rootpath.Under(at.target, "/var") {
+			if isInEtcOrVar(at.target) {
 				continue
 			}
 			// The first release laid it, so to leave it out of the commit would make a new generation.

@@ -22,6 +22,9 @@ func warnOfHidden(p *pass.Pass) {
 		return
 	}
 	hiding := hidingMounts(booted)
+	if len(hiding) == 0 {
+		return
+	}
 	readlink := rootpath.Once(func(name string) (string, error) {
 		if mountAbove(hiding, name) != "" || rootpath.Under(name, "/var") {
 			return "", nil
@@ -30,7 +33,7 @@ func warnOfHidden(p *pass.Pass) {
 	})
 	named := map[string]bool{}
 	for _, e := range p.Desired.Stateroots[booted.Stateroot].Composed {
-		if len(hiding) == 0 || len(e.Claims) == 0 {
+		if len(e.Claims) == 0 {
 			continue
 		}
 		name, _ := rootpath.ResolveParent(e.Path, readlink) // a loop is reported with the files

@@ -51,6 +51,9 @@ func (f *opened) readStart() error {
 // it cannot read.
 func readAhead(dir inode.FD, entries []inode.Name) []*opened {
 	all, _ := parallel.Map(context.Background(), parallel.NewPool(), entries, func(entry inode.Name) (*opened, error) {
+		if entry.IsDir {
+			return nil, nil
+		}
 		info, fd, _ := inode.Inspect(dir, entry.Name)
 		f := &opened{Info: info, fd: fd}
 		defer f.fd.Close()
